@@ -15,6 +15,14 @@ from bayes_gest.steps.reversible_jump_chain import TUNE, JumpChain, acceptance_r
 from bayes_gest.steps.reversible_jump_path import SHOCKS
 
 
+def claim_variables(model: pm.Model, posterior: Any) -> None:
+    """Mark every variable of a model that has just been built, as those of this posterior."""
+    for variable in model.free_RVs:
+        variable.tag.regimes = posterior
+        model.rvs_to_values[variable].tag.regimes = posterior
+    posterior.factors = list(model.basic_RVs)
+
+
 def _posterior_of(variable: Any) -> Any:
     return getattr(variable.tag, "regimes", None)
 

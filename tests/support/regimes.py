@@ -81,3 +81,38 @@ def assert_matches(counts, points, exact):
             assert_mean(drawn, chance, label=label)
         else:
             assert abs(drawn.mean() - chance) * counts.size < 30, label
+
+
+def ragged_panel(times=6, seed=0):
+    """Two series with replicates, weights, a missing value, a late start and a time with no row."""
+    rng = np.random.default_rng(seed)
+    cells = [("a", t) for t in [0, 0, 1, 3, 3, 3, *range(4, times)]]
+    cells += [("b", t) for t in [1, 3, 4, 4, *range(5, times - 1)]]
+    frame = pd.DataFrame(cells, columns=["g", "t"]).sort_values(["t", "g"], ignore_index=True)
+    frame["y"] = rng.normal(0.5, 1.5, len(frame))
+    frame["count"] = rng.poisson(3, len(frame)).astype(float)
+    frame["x"] = rng.normal(size=len(frame))
+    frame["w"] = rng.choice([0.5, 1.0, 2.0], len(frame))
+    frame.loc[5, ["y", "count"]] = np.nan
+    return frame
+
+
+def weighted_autoregression_density(frame, path, mean, phi, sd, sigma):
+    """log p(y | path) for rows about one AR(1), each of whose densities has a power ``w``."""
+    root = np.zeros((len(path), len(path)))
+    root[0, 0] = sd[path[0]] / np.sqrt(1 - phi[path[0]] ** 2)
+    for t in range(1, len(path)):
+        root[t] = phi[path[t]] * root[t - 1]
+        root[t, t] = sd[path[t]]
+    rows = frame.dropna(subset="y")
+    regime = path[rows["t"]]
+    loading = root[rows["t"]]
+    error = rows["y"].to_numpy() - mean[regime]
+    weight = rows["w"].to_numpy()
+    # The product of the powered densities is Gaussian in the shocks, which are integrated out.
+    precision = weight / sigma[regime] ** 2
+    curvature = np.eye(len(path)) + loading.T @ (precision[:, None] * loading)
+    slope = loading.T @ (precision * error)
+    at_zero = weight @ np.log(2 * np.pi * sigma[regime] ** 2) + precision @ error**2
+    gain = slope @ np.linalg.solve(curvature, slope)
+    return -0.5 * (at_zero - gain + np.linalg.slogdet(curvature)[1])

@@ -6,43 +6,65 @@ from functools import partial
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.effects import CentredEffects
-from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.engines.markov.search import BestMode, Collapse, order_for_sampling, search
-from bayes_gest.engines.switching.forward import Emit, run_switching
+from bayes_gest.engines.switching.engine import SwitchingEngine
+from bayes_gest.engines.switching.forward import NextRegime
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.inference.laplace import LogPosterior
 from bayes_gest.inference.likelihood import maximise, objective_of
 from bayes_gest.inference.optimise import Objective
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
-from bayes_gest.processes.switching.change_parameters import in_regime
+from bayes_gest.processes.switching.filter_steps import ADVANCE, REPEAT, START
 from bayes_gest.processes.switching.labels import MarkovParameters
 from bayes_gest.processes.switching.markov_chain import TRANSITION, draw_regime, shifted, stationary
-from bayes_gest.structure import Paths, States
+from bayes_gest.structure import States
 from bayes_gest.structure.forecasting.forward import History
-
-REGIME = "regime"
-"""The name of the path of regimes, and of a sampler's latent array of them."""
+from bayes_gest.structure.records import SharedStates
 
 type Sampler = Callable[[MarkovParameters, Sampling], Trace]
 
 
-class MarkovEngine(PredictorEngine):
-    """One series. Among ``parts``, "transition" holds any covariates of the chain."""
+class MarkovEngine(SwitchingEngine):
+    """Each series has its own chain. Among ``parts``, "transition" holds any covariates of it."""
 
     parameters: MarkovParameters
+    has_path_per_series = True
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
         self.count = self.parameters.count
         self.switching = self.parameters.switching
         self.effects = CentredEffects(parts[TRANSITION].predictor) if TRANSITION in parts else None
+        if self.effects and self.steps.has_repeats:
+            self._check_replicates_agree()
+
+    def _check_replicates_agree(self) -> None:
+        steps = self.steps
+        design = self.parts[TRANSITION].predictor.design
+        first_rows = steps.row[steps.openings[steps.cell[steps.of_row]]]
+        differing = np.argwhere(design.matrix != design.matrix[first_rows])
+        if len(differing):
+            row, column = differing[0]
+            raise DataError(
+                f"`{design.names[column]}` differs between the replicates at "
+                f"{self.observations.table.label(row)}, but they share one move of the chain. Give "
+                "`transition` a column with one value for each time."
+            )
+
+    def shared_states(self) -> list[SharedStates]:
+        table = self.observations.table
+        cells = self.steps.cell[self.steps.of_row]
+        return [SharedStates(table.layout.keys, table.groups.codes, cells)]
 
     @abstractmethod
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
-        """Return each regime's smoothed and filtered probability (n, K), averaged over draws."""
+        """Return each regime's smoothed and filtered probability, averaged over draws.
+
+        Each has a row for each time of each series, in the order of the filter's steps.
+        """
 
     @abstractmethod
     def searched(self) -> Likelihood:
@@ -52,7 +74,7 @@ class MarkovEngine(PredictorEngine):
         """Describe a regime whose scale has shrunk to nothing, if one has."""
         return None
 
-    def _describe_chain(self) -> list[str]:
+    def describe_path(self) -> list[str]:
         lines = [f"{', '.join(self.switching)}: a value in each of {self.count} Markov regimes"]
         if self.effects:
             covariates = self.effects.predictor.describe()
@@ -66,36 +88,65 @@ class MarkovEngine(PredictorEngine):
                 f"`{self.observations.names[0]}` has {seen} usable observations, too few for "
                 f"{self.count} regimes. Use more data, or fewer `regimes`."
             )
+        super().check_estimable()
 
-    def each(self, values: Values) -> list[Values]:
-        """Return each regime's values."""
-        return [in_regime(values, self.switching, k) for k in range(self.count)]
+    def transition_matrices(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the matrices (1 or m, K, K) by which the chain would move into each step."""
+        matrices = values[TRANSITION][None]
+        if not self.effects:
+            return matrices
+        effects = self.effects(values, hold)
+        if not self.steps.is_plain:
+            # As at any time that lacks them, the covariates of a blank step are at their means.
+            effects = self.steps.spread(effects, hold) * hold(
+                "", 1.0 - self.steps.is_blank[:, None]
+            )
+        return shifted(matrices, effects, self.count)
 
-    def _offsets(self, by_regime: list[Values], hold: Hold = keep) -> Tensor:
-        """Return each regime's fixed effects, (1 or n, K)."""
-        offsets = [self.mu.predictor.offset(regime_values, hold) for regime_values in by_regime]
-        return namespace(*offsets).concatenate(offsets, axis=1)
+    def _as_one_chain(self, matrices: Tensor, hold: Hold = keep) -> tuple[Tensor, Tensor]:
+        """Join the series end to end. Each starts in the stationary distribution of its matrix."""
+        start = stationary(matrices[..., 0, :, :], self.count)
+        if self.steps.is_plain:
+            return matrices, start
+        kind = self.steps.kind[:, None, None]
+        afresh = hold("", 1.0 * (kind == START)) * stationary(matrices, self.count)[..., None, :]
+        staying = hold("", (kind == REPEAT) * np.eye(self.count))
+        return hold("", 1.0 * (kind == ADVANCE)) * matrices + afresh + staying, start
 
     def chain(self, values: Values, hold: Hold = keep) -> tuple[Tensor, Tensor]:
-        """Return the transition matrix into each time (1 or n, K, K), and the initial distribution.
+        """Return the transition matrix into each step, and the first regime's distribution."""
+        return self._as_one_chain(self.transition_matrices(values, hold), hold)
 
-        The chain starts in the stationary distribution of the first matrix.
+    def _matrices_of(self, draws: Draws, steps: slice, history: Array | None = None) -> Array:
+        """Return each draw's `transition_matrices` at some steps, (S, 1 or steps, K, K).
+
+        With responses in ``history``, there is one step.
         """
-        transitions = values[TRANSITION][None]
-        if self.effects:
-            transitions = shifted(transitions, self.effects(values, hold), self.count)
-        return transitions, stationary(transitions[0], self.count)
-
-    def chains(self, draws: Draws, rows: slice, history: Array | None = None) -> Array:
-        """Return each draw's transition matrices into some times, (S, 1 or rows, K, K)."""
-        transitions = draws[TRANSITION][:, None]
+        matrices = draws[TRANSITION][:, None]
         if not self.effects:
-            return transitions
-        effects = self.effects.of_draws(draws, rows, history)
-        return np.asarray(shifted(transitions, effects, self.count))
+            return matrices
+        rows = self.steps.row[steps]
+        first = int(rows.min())
+        effects = self.effects.of_draws(draws, slice(first, rows.max() + 1), history)
+        effects = effects[:, rows - first] * ~self.steps.is_blank[steps, None]
+        return np.asarray(shifted(matrices, effects, self.count))
 
-    def prepared(self, draws: Draws) -> Draws:
-        return draws  # a term can prepare only one value of each parameter for a draw
+    def chains(self, draws: Draws) -> tuple[Array, Array]:
+        """Return each draw's `chain`."""
+        transitions, starts = self._as_one_chain(self._matrices_of(draws, slice(None)))
+        return np.ascontiguousarray(transitions), starts
+
+    def next_regime(self, draws: Draws, history: History, rng: Rng) -> NextRegime:
+        """Return what moves each draw's chain on, given the responses that it has drawn."""
+        draw_indices = np.arange(count_draws(draws))
+
+        def draw(step: int, regime: Array | None) -> Array:
+            matrices = self._matrices_of(draws, slice(step, step + 1), history.values)[:, 0]
+            if regime is None:
+                return draw_regime(stationary(matrices, self.count), rng)
+            return draw_regime(matrices[draw_indices, regime], rng)
+
+        return draw
 
     def _search(
         self, objective: Objective, parameters: MarkovParameters, *, is_confined: bool
@@ -146,36 +197,3 @@ class MarkovEngine(PredictorEngine):
         if text := " ".join(filter(None, [problem, str(attrs.get("problems", ""))])):
             attrs["problems"] = text
         return Trace(draws, trace.stats, latent, attrs)
-
-    def run(
-        self,
-        draws: Draws,
-        emit: Emit,
-        rng: Rng,
-        first: int = 0,
-        last: Array | None = None,
-        state: Array | None = None,
-    ) -> tuple[Array, Paths]:
-        """Draw the rows from ``first`` on, given the ``last`` regime and state before them."""
-        draw_indices = np.arange(count_draws(draws))
-        regime = last
-
-        def regime_at(t: int, history: History) -> Array:
-            nonlocal regime
-            transitions = self.chains(draws, slice(t, t + 1), history.values)[:, 0]
-            if regime is None:
-                probabilities = stationary(transitions, self.count)
-            else:
-                probabilities = transitions[draw_indices, regime]
-            regime = draw_regime(probabilities, rng)
-            return regime
-
-        def emit_with_regime(t: int, regime_draws: Draws, mu: Array) -> tuple[Array, Paths]:
-            responses, paths = emit(t, regime_draws, mu)
-            return responses, paths | {REGIME: np.asarray(regime)[:, None]}
-
-        responses, paths = run_switching(
-            self.parts, draws, self.switching, regime_at, emit_with_regime, rng, first, state,
-            is_behind=first > 0,
-        )  # fmt: skip
-        return responses, self.observations.as_paths(paths)

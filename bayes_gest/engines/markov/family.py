@@ -1,23 +1,25 @@
 """Recurring regimes in any family, with no states. Hamilton's filter sums them out exactly."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
-import pymc as pm
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.data import Table
-from bayes_gest.draws import batches, count_draws, run_starts, take
-from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
+from bayes_gest.draws import as_draw, count_draws, run_starts, stack_batches, take
+from bayes_gest.engines.markov.engine import MarkovEngine
+from bayes_gest.engines.markov.histories import autoregressive_means, lagged_regimes
 from bayes_gest.engines.markov.search import Collapse
-from bayes_gest.engines.switching.forward import in_regimes
+from bayes_gest.engines.switching.engine import ResponseMaker
+from bayes_gest.engines.switching.forward import Emit
+from bayes_gest.engines.switching.regression import SwitchingRegression
 from bayes_gest.errors import DataError
 from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.inference.laplace import sample_approximately
-from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.markov.hamilton import (
     draw_histories,
@@ -26,12 +28,12 @@ from bayes_gest.kernels.markov.hamilton import (
     smooth_histories,
 )
 from bayes_gest.ops.compiler.kernel import KernelOp
+from bayes_gest.processes.switching.filter_steps import FilterSteps
 from bayes_gest.processes.switching.labels import MarkovParameters
-from bayes_gest.processes.switching.markov_chain import draw_regime, stationary
+from bayes_gest.processes.switching.layout import in_regimes, is_constant
+from bayes_gest.processes.switching.markov_chain import REGIME, draw_regime
 from bayes_gest.structure import OneStep, Paths, States
-from bayes_gest.structure.identification import refuse_constant
-from bayes_gest.structure.observed import Draw, new_model, observe
-from bayes_gest.structure.response import Response
+from bayes_gest.structure.density import sample_by_nuts
 
 HAMILTON = KernelOp(
     hamilton_filter,
@@ -42,28 +44,28 @@ HAMILTON = KernelOp(
 
 _MOST_AT_ONCE = 2**18
 
+type FilterResults = Sequence[Sequence[Array]]
+"""For each draw, the results of `hamilton_filter` and perhaps more."""
 
-class FamilyMarkov(MarkovEngine, FamilyEngine):
-    """mu[t] = mean[t] + sum of phi[j] (y - mean)[t - j], with each mean in its own time's regime.
 
-    The first ``order`` times from the first observation on are given, and not scored. Here the
-    autoregression starts in the same way after each gap; `GapMarkov` carries it across.
+class FamilyMarkov(MarkovEngine, SwitchingRegression):
+    """A regression, with Hamilton's autoregression if it has an ``order``.
 
-    A history is the regimes at a time and at the ``order`` times before it. Shapes are in S draws,
-    n times, K regimes and M histories.
+    In each series the first ``order`` times from the first observation on are given, and not
+    scored. Here it starts in the same way after each gap; `GapMarkov` carries it across.
+
+    Shapes are in S draws, n rows, m steps of the filter, K regimes and M `histories`.
     """
 
     def __init__(
         self,
         parts: dict[str, States],
         parameters: MarkovParameters,
-        respond: Callable[[Table, Array], Response],
+        respond: ResponseMaker,
         order: int,
     ) -> None:
-        self.parameters = parameters
-        self._respond = respond
         self.order = order
-        self._bind(parts)
+        super().__init__(parts, parameters, respond)
         self._check_scored()
 
     def _check_scored(self) -> None:
@@ -76,39 +78,37 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def _bind(self, parts: dict[str, States]) -> None:
         predictor = parts["mu"].predictor
-        self._lagged = np.where(predictor.usable, predictor.observed[:, 0], np.nan)
-        predictor.usable = predictor.usable & self._has_lags()
+        steps = FilterSteps(predictor.table, by_series=True)
+        recorded = np.where(predictor.usable[:, None], predictor.observed, np.nan)
+        self._lagged = steps.responses(recorded)[:, 0]
+        predictor.usable = predictor.usable & steps.at_rows(self._has_lags(steps))
         super()._bind(parts)
-        self.response = self._respond(self.observations.table, self.observations.values[:, 0])
-        self.family = self.response.family
         self._rows = self.response.rows
-        observed = self.observations.observed
-        # Each time's row among the emission densities, or -1 if it has none.
-        self._place = np.where(observed, observed.cumsum(), 0) - 1
-        size = self.count ** (self.order + 1)
-        # Row j has each history's regime j times ago.
-        shape = [self.count] * (self.order + 1)
-        self._lagged_regimes = np.array(np.unravel_index(np.arange(size), shape))
+        self._scored_response = self.response.at(self._rows)
+        self._scored_steps = steps.of_row[self._rows]
+        # Each step's row among the emission densities, or -1 if it has none.
+        self._place = np.full(len(steps), -1)
+        self._place[self._scored_steps] = np.arange(len(self._rows))
 
-    def _has_lags(self) -> Array:
-        """Mark the times (n,) that the autoregression can predict."""
-        observed = np.r_[np.zeros(self.order, bool), ~np.isnan(self._lagged)]
-        return sliding_window_view(observed, self.order + 1)[:, :-1].all(axis=1)
+    def _has_lags(self, steps: FilterSteps) -> Array:
+        """Mark the steps (m,) that the autoregression can predict."""
+        observed = np.append(np.zeros(self.order, bool), ~np.isnan(self._lagged))
+        earlier = sliding_window_view(observed, self.order + 1)[:, :-1]
+        firsts = steps.first_marked(np.ones(len(steps), bool))
+        is_late_enough = np.arange(len(steps)) >= firsts[steps.chain] + self.order
+        return np.asarray(earlier.all(axis=1) & is_late_enough)
 
-    def describe(self) -> list[str]:
-        family = self.family
+    def describe_given_path(self) -> list[str]:
+        lines = super().describe_given_path()
+        if not self.order:
+            return lines
         name = self.observations.names[0]
-        link = self.family.links["mu"].name
-        if self.order:
-            left_side = "mean"
-        elif link == "identity":
-            left_side = "mu"
-        else:
-            left_side = f"{link}(mu)"
-        lines = [f"{name} ~ {family.name}({', '.join(family.parameters)})"]
-        if self.order:
-            lines.append(f"mu = mean + phi ({name} - mean), at {self.order} earlier times")
-        return [*lines, f"{left_side} = {self.mu.predictor.describe()}", *self._describe_chain()]
+        return [
+            lines[0],
+            f"mu = mean + phi ({name} - mean), at {self.order} earlier times",
+            f"mean = {self.mu.predictor.describe()}",
+            *lines[2:],
+        ]
 
     @property
     def _may_collapse(self) -> bool:
@@ -120,121 +120,108 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def check_estimable(self) -> None:
         super().check_estimable()
-        if "sigma" in self.parameters.slices and not self.family.discrete:
-            refuse_constant(self.observations)
         if self._may_collapse:
             self.response.check_ties(self.observations.names[0], "a regime can collapse on it")
-
-    def _means(self, values: Values, hold: Hold = keep) -> Tensor:
-        """Return each regime's fixed effects, (1 or n, K)."""
-        predictor = self.mu.predictor
-        if predictor.coefficients == (predictor.intercept,) and not predictor.formula.offsets:
-            return (values[predictor.coefficients[0]] + np.zeros(self.count))[None]
-        return self._offsets(self.each(values), hold)
-
-    def _means_of(self, draws: Draws) -> Array:
-        """Return each regime's fixed effects for each draw, (S, n, K)."""
-        count = count_draws(draws)
-        offsets = self.mu.predictor.offsets
-        by_regime = (
-            in_regimes(draws, self.switching, np.full(count, k)) for k in range(self.count)
-        )
-        return np.concatenate(
-            [offsets(regime_draws, count, slice(None)) for regime_draws in by_regime], axis=-1
-        )
-
-    def _by_history(self, name: str, value: Tensor) -> Tensor:
-        """Lay a parameter out over (..., 1, 1 or M)."""
-        current = self._lagged_regimes[0]
-        by_history = value[..., current] if name in self.switching else value[..., None]
-        return by_history[..., None, :]
-
-    def _predictors(
-        self, values: Values, means: Tensor, rows: Array, hold: Hold = keep, series: Tensor = None
-    ) -> dict[str, Tensor]:
-        """Return the linked parameters (..., 1 or rows, 1 or M), for one value or for draws.
-
-        The lags are read from ``series`` (n,), if it is given.
-        """
-
-        def lagged(lag: int) -> Tensor:
-            earlier = np.maximum(rows - lag, 0)
-            if series is None:
-                return hold("", np.nan_to_num(self._lagged[earlier, None]))
-            return series[hold("", earlier)][:, None]
-
-        def mean(lag: int) -> Tensor:
-            is_constant = (means.type.shape if is_symbolic(means) else means.shape)[-2] == 1
-            return means if is_constant else means[..., hold("", np.maximum(rows - lag, 0)), :]
-
-        def extend_histories(newer: Tensor, older: Tensor, size: int) -> Tensor:
-            """Add a newer regime's term (..., K) to each of ``size`` older histories' terms."""
-            histories = np.arange(size * self.count)
-            return newer[..., histories // size] + older[..., histories % size]
-
-        def autoregression(phi: Tensor) -> Tensor:
-            """Return the autoregression under each history of the earlier regimes."""
-            total = None
-            for lag in range(self.order, 0, -1):
-                coefficient = phi if self.order == 1 else phi[..., lag - 1]
-                term = coefficient[..., None, None] * (lagged(lag) - mean(lag))
-                if total is None:
-                    total = term
-                else:
-                    total = extend_histories(term, total, self.count ** (self.order - lag))
-            return total
-
-        mu = mean(0)
-        if "phi" in self.switching:
-            lags = [slice(None)] if self.order > 1 else []
-            by_regime = [
-                mu[..., k : k + 1] + autoregression(values["phi"][..., k, *lags])
-                for k in range(self.count)
-            ]
-            mu = namespace(*by_regime).concatenate(by_regime, axis=-1)
-        elif self.order:
-            mu = extend_histories(mu, autoregression(values["phi"]), self.count**self.order)
-        return {
-            name: mu if name == "mu" else self._by_history(name, link.forward(values[name]))
-            for name, link in self.family.links.items()
-        }
-
-    def _emission(self, values: Values, means: Tensor, y: Tensor, hold: Hold = keep) -> Tensor:
-        """Return the log-density (..., rows, M) of the scored responses y given each history."""
-        predictors = self._predictors(values, means, self._rows, hold)
-        trials = self.response.trials_at(self._rows)
-        trials = None if trials is None else hold("", trials[:, None])
-        if is_symbolic(y, *predictors.values()):
-            return self.family.logp(y[:, None], predictors, trials)
-        return self.family.log_density(y[:, None], predictors, trials)
-
-    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
-        emission = self._emission(values, self._means(values, hold), y[self._rows, 0], hold)
-        return HAMILTON.run(emission, hold("", self._place), *self.chain(values, hold))[0]
-
-    def total(self, values: Values, hold: Hold = keep) -> Tensor:
-        """Return the log-likelihood, as a number or as a graph."""
-        y = hold("", self.response.y[self._rows])
-        emission = self._emission(values, self._means(values, hold), y, hold)
-        return HAMILTON.run(emission, hold("", self._place), *self.chain(values, hold))[0].sum()
 
     @property
     def _histories(self) -> int:
         """M, the number of histories that the filter keeps."""
-        return int(self._lagged_regimes.shape[1])
+        return int(self.count ** (self.order + 1))
+
+    @cached_property
+    def _present_regimes(self) -> Array:
+        """The present regime of each history that the densities read."""
+        return np.repeat(np.arange(self.count), self.count**self.order)
+
+    def _means(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return each regime's fixed effects, (K, 1 or m)."""
+        predictor = self.mu.predictor
+        if predictor.coefficients == (predictor.intercept,) and not predictor.formula.offsets:
+            return (values[predictor.coefficients[0]] + np.zeros(self.count))[:, None]
+        offsets = self.offsets_by_regime(values, hold)
+        return self.steps.spread(namespace(*offsets).concatenate(offsets, axis=1), hold).T
+
+    def _means_of(self, draws: Draws) -> Array:
+        """Return each regime's fixed effects for each draw, (S, K, m)."""
+        count = count_draws(draws)
+        by_regime = [
+            self.offsets_of(in_regimes(draws, self.switching, np.full(count, regime)))
+            for regime in range(self.count)
+        ]
+        means = np.stack(by_regime, axis=1)
+        return means if self.steps.is_plain else means[..., self.steps.row]
+
+    def _predictors(
+        self, values: Values, means: Tensor, steps: Array, hold: Hold = keep, series: Tensor = None
+    ) -> dict[str, Tensor]:
+        """Return the linked parameters (..., 1 or M, 1 or steps), for one value or for draws.
+
+        The lags are read from ``series`` (m,), if it is given.
+        """
+
+        def mean(lag: int) -> Tensor:
+            if is_constant(means, axis=-1):
+                return means
+            return means[..., hold("", np.maximum(steps - lag, 0))]
+
+        def deviation(lag: int) -> Tensor:
+            earlier = np.maximum(steps - lag, 0)
+            if series is None:
+                return hold("", np.nan_to_num(self._lagged[earlier])) - mean(lag)
+            return series[hold("", earlier)] - mean(lag)
+
+        predictors = {"mu": mean(0)}
+        if self.order:
+            predictors["mu"] = autoregressive_means(
+                predictors["mu"],
+                [deviation(lag) for lag in range(1, self.order + 1)],
+                values["phi"],
+                self.count,
+                phi_switches="phi" in self.switching,
+            )
+        for name, value in self.linked_shapes(values).items():
+            if name in self.switching:
+                predictors[name] = value[..., self._present_regimes][..., None]
+            else:
+                predictors[name] = value[..., None, None]
+        return predictors
+
+    def _emission(
+        self,
+        values: Values,
+        means: Tensor,
+        hold: Hold = keep,
+        y: Tensor = None,
+        series: Tensor = None,
+    ) -> Tensor:
+        """Return the log density (..., scored rows, M) of each response given each history.
+
+        A graph may be given other responses, ``y`` (n, 1).
+        """
+        predictors = self._predictors(values, means, self._scored_steps, hold, series)
+        if not is_symbolic(y, *predictors.values()):
+            return self._scored_response.log_density(predictors).mT
+        scored = None if y is None else y[self._rows, 0]
+        return self._scored_response.graph(predictors, hold, scored).T
+
+    def _step_densities(self, values: Values, hold: Hold, y: Tensor = None) -> Tensor:
+        emission = self._emission(values, self._means(values, hold), hold, y)
+        return HAMILTON.run(emission, hold("", self._place), *self.chain(values, hold))[0]
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        return self.steps.at_rows(self._step_densities(values, hold, y), hold)
+
+    def total(self, values: Values, hold: Hold = keep) -> Tensor:
+        return self._step_densities(values, hold).sum()
 
     def _batched(self, function: Callable[[Draws], Values], draws: Draws) -> dict[str, Array]:
-        """Apply a function that takes an (n, M) array for each draw, to a few draws at a time."""
-        size = _MOST_AT_ONCE // (len(self._place) * self._histories)
-        results = [function(batch) for batch in batches(draws, size)]
-        return {name: np.concatenate([batch[name] for batch in results]) for name in results[0]}
+        """Apply a function that takes an (m, M) array for each draw, to a few draws at a time."""
+        return stack_batches(function, draws, _MOST_AT_ONCE // (len(self.steps) * self._histories))
 
-    def _filters(self, draws: Draws) -> tuple[list[tuple[Array, ...]], Array]:
+    def _filters(self, draws: Draws) -> tuple[FilterResults, Array]:
         """Return the filter's results for each draw, and its transition matrices."""
-        emission = self._emission(draws, self._means_of(draws), self.response.y[self._rows])
-        transitions = np.ascontiguousarray(self.chains(draws, slice(None)))
-        emission = np.ascontiguousarray(emission)
-        starts = stationary(transitions[:, 0], self.count)
+        emission = np.ascontiguousarray(self._emission(draws, self._means_of(draws)))
+        transitions, starts = self.chains(draws)
         run = hamilton_filter.compiled
         results = [
             run(log_densities, self._place, matrices, start)
@@ -244,13 +231,26 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def one_step_density(self, draws: Draws) -> Array:
         def log_densities(batch: Draws) -> Values:
-            results, _ = self._filters(batch)
-            return {"": [result[0] for result in results]}
+            by_step = np.array([result[0] for result in self._filters(batch)[0]])
+            return {"": self.steps.at_rows(by_step.T).T}
+
+        return self._batched(log_densities, draws)[""]
+
+    def density_by_time(self, draws: Draws) -> Array:
+        if not self.steps.has_repeats:
+            return self.one_step_density(draws)
+
+        def log_densities(batch: Draws) -> Values:
+            emission = self._emission(batch, self._means_of(batch))
+            densities = np.zeros((count_draws(batch), len(self.observations)))
+            predicted = self._predicted(batch, by_time=True)
+            densities[:, self._rows] = logsumexp(emission, axis=-1, b=predicted)
+            return {"": densities}
 
         return self._batched(log_densities, draws)[""]
 
     def searched(self) -> Likelihood:
-        cost = 15 + len(self._place) * (0.04 + 0.03 * self._lagged_regimes.shape[1])
+        cost = 15 + len(self.steps) * (0.04 + 0.03 * len(self._present_regimes))
         return Likelihood(
             self.total, many=lambda draws: self.one_step_density(draws).sum(axis=1), cost=cost
         )
@@ -259,30 +259,21 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         return {"exact": self.searched}
 
+    def _sample_by_nuts(self, parameters: MarkovParameters, sampling: Sampling) -> Trace:
+        return sample_by_nuts(replace(self.joint_density(), parameters=parameters), sampling)
+
+    def _sample_by_laplace(self, parameters: MarkovParameters, sampling: Sampling) -> Trace:
+        return sample_approximately(parameters, self.searched(), sampling)
+
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        def nuts(parameters: MarkovParameters, sampling: Sampling) -> Trace:
-            return sample_static(parameters, self.total, sampling)
-
-        def laplace(parameters: MarkovParameters, sampling: Sampling) -> Trace:
-            return sample_approximately(parameters, self.searched(), sampling)
-
-        return {"nuts": partial(self._sample, nuts), "laplace": partial(self._sample, laplace)}
-
-    def build(self) -> pm.Model:
-        def draw(values: Values, rng: Rng) -> Array:
-            draws = self._as_draw(values)
-            return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
-
-        with new_model(self.observations, self.parameters.coords) as model:
-            self._observe(self.parameters.variables(), draw)
-        return model
-
-    def _observe(self, values: Values, draw: Draw) -> None:
-        observe(self.observations, values, self.density, draw)
+        return {
+            "nuts": partial(self._sample, self._sample_by_nuts),
+            "laplace": partial(self._sample, self._sample_by_laplace),
+        }
 
     def _history_probabilities(self, draws: Draws) -> dict[str, Array]:
-        """Return the smoothed and the filtered probabilities of the histories, (S, n, M)."""
+        """Return the smoothed and the filtered probabilities of the histories, (S, m, M)."""
         results, transitions = self._filters(draws)
         smoothed = [
             smooth_histories(*result[1:3], matrices)
@@ -299,26 +290,30 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         return np.asarray(grouped.sum(axis=-1))
 
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
-        def totals(batch: Draws) -> Values:
-            return {
-                k: self._by_regime(x.sum(axis=0))[None]
-                for k, x in self._history_probabilities(batch).items()
-            }
+        totals = np.zeros((2, len(self.steps), self.count))
 
-        smoothed, filtered = self._batched(totals, draws).values()
-        return smoothed.sum(axis=0) / count_draws(draws), filtered.sum(axis=0) / count_draws(draws)
+        def add(batch: Draws) -> Values:
+            for total, found in zip(
+                totals, self._history_probabilities(batch).values(), strict=True
+            ):
+                total += self._by_regime(found.sum(axis=0))
+            return {}
+
+        self._batched(add, draws)
+        smoothed, filtered = totals[:, self.steps.closings] / count_draws(draws)
+        return smoothed, filtered
 
     def collapse(self, values: Values) -> Collapse | None:
         if not self._may_collapse:
             return None
         sigma = values["sigma"]
         y = self.response.y
-        draws = self._as_draw(values)
         regime = int(sigma.argmin())
         with np.errstate(all="ignore"):
-            smoothed = self._history_probabilities(draws)["smoothed"][0]
-            probability = self._by_regime(smoothed)[:, regime]
-        rows = np.flatnonzero((probability > 0.5) & self.scored)
+            smoothed = self._history_probabilities(as_draw(values))["smoothed"][0]
+            probability = self.steps.at_rows(self._by_regime(smoothed))[:, regime]
+        # A censored row has a probability, which cannot grow without bound.
+        rows = np.flatnonzero((probability > 0.5) & self.scored & (self.observations.sides == 0))
         regime_size = sum(self.parameters[name].size for name in self.switching) // self.count
         is_tight = len(rows) and (len(rows) <= regime_size + 1 or not np.ptp(y[rows]))
         if not sigma[regime] < (0.1 if is_tight else 1e-4) * sigma.max():
@@ -343,26 +338,25 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
             return []
         return [worst.message]
 
-    def _as_draw(self, values: Values) -> Draws:
-        return {name: np.asarray(value)[None] for name, value in values.items()}
-
     def _natural(self, draws: Draws, *, is_ahead: bool = False) -> tuple[Paths, Array]:
-        """Return the distribution's parameters (S, n, M) under each history, and mu's variance.
+        """Return the distribution's parameters (S, M, n) under each history, and mu's variance.
 
         Missing lags leave mu uncertain, given the data so far or, if it ``is_ahead``, the past.
         """
-        rows = np.arange(len(self._place))
-        linked = self._predictors(draws, self._means_of(draws), rows)
-        shape = count_draws(draws), len(rows), self._lagged_regimes.shape[1]
-        natural = {k: np.broadcast_to(x, shape) for k, x in self.response.natural(linked).items()}
-        return natural, np.broadcast_to(0.0, shape)
+        linked = self._predictors(draws, self._means_of(draws), self.steps.of_row)
+        shape = count_draws(draws), len(self._present_regimes), len(self.observations)
+        natural = self.response.natural(linked)
+        return {k: np.broadcast_to(x, shape) for k, x in natural.items()}, np.broadcast_to(
+            0.0, shape
+        )
 
     def _paths_given(self, draws: Draws, histories: Array, rng: Rng) -> Paths:
-        """Return the paths (S, n) under a history for each draw and time."""
-        index = histories[..., None]
+        """Return the paths (S, n) under a history for each draw and step."""
+        histories = self.steps.after_rows(histories.T).T
+        index = histories[:, None]
         natural, variance = self._natural(draws)
-        paths = {name: np.take_along_axis(x, index, -1)[..., 0] for name, x in natural.items()}
-        sd = np.sqrt(np.take_along_axis(variance, index, -1)[..., 0])
+        paths = {name: np.take_along_axis(x, index, 1)[:, 0] for name, x in natural.items()}
+        sd = np.sqrt(np.take_along_axis(variance, index, 1)[:, 0])
         if sd.any():
             paths["mu"] = rng.normal(paths["mu"], sd)
         return paths | {REGIME: (histories // (self._histories // self.count)).astype(float)}
@@ -370,7 +364,7 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         def draw(batch: Draws) -> Paths:
             results, transitions = self._filters(batch)
-            uniforms = rng.random((len(results), len(self._place)))
+            uniforms = rng.random((len(results), len(self.steps)))
             filtered = (result[1] for result in results)
             histories = map(draw_histories, filtered, transitions, uniforms)
             return self._paths_given(batch, np.array(list(histories)), rng)
@@ -379,24 +373,22 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         def draw(batch: Draws) -> Paths:
-            histories = draw_regime(self._history_probabilities(batch)["filtered"], rng)
-            return self._paths_given(batch, histories, rng)
+            filtered = np.array([result[1] for result in self._filters(batch)[0]])
+            return self._paths_given(batch, draw_regime(filtered, rng), rng)
 
         return self._batched(draw, draws)
 
     def _averages(self, values: Values, kind: str) -> tuple[Paths, Paths]:
-        draws = self._as_draw(values)
-        probabilities = self._history_probabilities(draws)[kind][0]
+        draws = as_draw(values)
+        probabilities = self.steps.after_rows(self._history_probabilities(draws)[kind][0]).T
         natural, variance = self._natural(draws)
         natural = take(natural, 0)
         # Taken about one history's value, a parameter that does not switch stays exactly flat.
-        means = {
-            k: x[:, 0] + (probabilities * (x - x[:, :1])).sum(axis=1) for k, x in natural.items()
-        }
-        squares = {k: (x - means[k][:, None]) ** 2 for k, x in natural.items()}
+        means = {k: x[0] + (probabilities * (x - x[0])).sum(axis=0) for k, x in natural.items()}
+        squares = {name: (x - means[name]) ** 2 for name, x in natural.items()}
         squares["mu"] = squares["mu"] + variance[0]
         return means, {
-            name: np.sqrt((probabilities * square).sum(axis=1))
+            name: np.sqrt((probabilities * square).sum(axis=0))
             for name, square in squares.items()
             if name == "mu" or name in self.switching
         }
@@ -407,76 +399,107 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
         return self._averages(values, "filtered")
 
+    def _predicted(self, draws: Draws, *, by_time: bool) -> Array:
+        """Return the histories' probabilities (S, scored rows, M) before each row, or its time."""
+        steps = self._scored_steps
+        if by_time:
+            steps = self.steps.openings[self.steps.cell[steps]]
+        return np.array([result[2][steps] for result in self._filters(draws)[0]])
+
     def _one_step_by_history(self, draws: Draws) -> OneStep:
-        """Return the predictive distributions (S, scored times, M) given each history."""
-        family = self.family
-        rows = self._rows
-        y = self.response.y[rows, None]
-        trials = self.response.trials_at(rows)
-        natural, variance = self._natural(draws, is_ahead=True)
-        parameters = {name: x[:, rows] for name, x in natural.items()}
-        if trials is not None:
-            parameters["trials"] = trials[:, None]
-        moments = family.mean(**parameters), family.variance(**parameters) + variance[:, rows]
-        return OneStep(*moments, family.cdf_below(y, **parameters), family.cdf(y, **parameters))
+        """Return the predictive distributions (S, M, scored rows) given each history."""
+        natural, lag_variance = self._natural(draws, is_ahead=True)
+        scored = {name: x[..., self._rows] for name, x in natural.items()}
+        arguments = self.response.arguments(scored, self._rows)
+        variance = self.family.variance(**arguments) + lag_variance[..., self._rows]
+        cdfs = self.response.cdfs(arguments, self._rows)
+        return OneStep(self.family.mean(**arguments), variance, *cdfs)
 
     @np.errstate(all="ignore")
-    def one_step(self, draws: Draws) -> OneStep:
+    def _mixed_steps(self, draws: Draws, *, by_time: bool) -> OneStep:
         def mix(batch: Draws) -> Values:
-            filters, _ = self._filters(batch)
-            predicted = np.array([outputs[2][self._rows] for outputs in filters])
+            predicted = self._predicted(batch, by_time=by_time).mT
             means, variances, *cdfs = self._one_step_by_history(batch)
-            between = (means - (predicted * means).sum(axis=-1, keepdims=True)) ** 2
-            result = np.full((len(predicted), len(self._place), 4), np.nan)
+            between = (means - (predicted * means).sum(axis=1, keepdims=True)) ** 2
+            result = np.full((len(predicted), len(self.observations), 4), np.nan)
             for index, field in enumerate([means, variances + between, *cdfs]):
-                result[:, self._rows, index] = (predicted * field).sum(axis=-1)
+                result[:, self._rows, index] = (predicted * field).sum(axis=1)
             return {"": result}
 
         mean, variance, *cdfs = np.moveaxis(self._batched(mix, draws)[""], -1, 0)[..., None]
         return OneStep(mean, variance, *np.minimum(cdfs, 1.0))
 
-    def _run(
-        self, draws: Draws, rng: Rng, first: int, last: Array | None, deviations: Array
-    ) -> tuple[Array, Paths]:
-        """Draw the rows from ``first``, given the latest ``deviations`` (S, order)."""
+    def one_step(self, draws: Draws) -> OneStep:
+        return self._mixed_steps(draws, by_time=False)
 
-        def emit(t: int, regime_draws: Draws, mean: Array) -> tuple[Array, Paths]:
+    def one_step_by_time(self, draws: Draws) -> OneStep:
+        return self._mixed_steps(draws, by_time=True)
+
+    def _with_lags(self, emit: Emit, deviations: Array, *, keeps_data: bool) -> Emit:
+        """Add the autoregression to an emitter, from the latest ``deviations`` (S, order)."""
+        if not self.order:
+            return emit
+
+        def emit_with_lags(step: int, current: Draws, mean: Array) -> tuple[Array, Paths]:
             nonlocal deviations
-            phi = regime_draws["phi"].reshape(deviations.shape) if self.order else 0.0
-            mu = mean + (phi * deviations).sum(axis=1, keepdims=True)
-            natural = {
-                name: regime_draws[name][:, None] for name in self.family.parameters if name != "mu"
-            }
-            natural["mu"] = self.family.links["mu"].inverse(mu)
-            y = self._draw(natural, slice(t, t + 1), mu.shape, rng)[:, 0]
-            if first and not np.isnan(self._lagged[t]):  # observed, though it could not be scored
-                y = np.full_like(y, self._lagged[t])
-            deviations = np.hstack([y - mean, deviations])[:, : self.order]
-            return y, natural
+            lags = (current["phi"].reshape(deviations.shape) * deviations).sum(axis=1)
+            y, paths = emit(step, current, mean + lags[:, None])
+            if keeps_data and not np.isnan(self._lagged[step]):  # observed, but not scored
+                y = np.full_like(y, self._lagged[step])
+            recorded = self.mu.predictor.as_recorded(y, self.steps.row[step])
+            deviations = np.hstack([recorded - mean, deviations[:, :-1]])
+            return y, paths
 
-        return self.run(draws, emit, rng, first, last)
+        return emit_with_lags
 
-    def _draw_last(self, draws: Draws, last: int, rng: Rng) -> tuple[Array, Array]:
-        """Draw the regime (S,) at a time, and the deviations (S, order) then and before."""
-        before = last - np.arange(self.order)
+    def _draw_ends(self, draws: Draws, ends: Array, rng: Rng) -> tuple[Array, Array]:
+        """Draw the regimes (S, E) at E steps, and the deviations (S, E, order) then and before."""
+        before = ends[:, None] - np.arange(self.order)
 
-        def ends(batch: Draws) -> Values:
-            filtered = [found[1][last] for found in self._filters(batch)[0]]
-            return {"chances": filtered, "means": self._means_of(batch)[:, before]}
+        def at_ends(batch: Draws) -> Values:
+            filtered = np.array([result[1][ends] for result in self._filters(batch)[0]])
+            return {"filtered": filtered, "means": self._means_of(batch)[..., before]}
 
         is_new = run_starts(draws)  # equal draws are filtered once
-        found = self._batched(ends, take(draws, is_new))
-        filtered, means = (x[is_new.cumsum() - 1] for x in found.values())
-        regimes = self._lagged_regimes[:, draw_regime(filtered, rng)].T
-        means = np.take_along_axis(means, regimes[:, : self.order, None], -1)[..., 0]
-        return regimes[:, 0], self._lagged[before] - means
+        found = take(self._batched(at_ends, take(draws, is_new)), is_new.cumsum() - 1)
+        histories = draw_regime(found["filtered"], rng)
+        regimes = lagged_regimes(self.count, self._histories, self.order).T[histories]
+        means = np.take_along_axis(found["means"], regimes[:, None, :, : self.order], 1)[:, 0]
+        return regimes[..., 0], self._lagged[before] - means
+
+    def _run(
+        self, draws: Draws, rng: Rng, first: int, known: Mapping[int, tuple[Array, Array]]
+    ) -> tuple[Array, Paths]:
+        """Draw the rows from ``first``. A series goes on from any ``known`` row that it has.
+
+        Such a row has the regime (S,), and the deviations (S, order) then and before.
+        """
+        steps = self.steps
+        run = self.forward_run(draws, rng, first)
+        next_regime = self.next_regime(draws, run.history, rng)
+        known_rows = {steps.chain[steps.of_row[row]]: row for row in known}
+        for chain, span in enumerate(steps.spans):
+            if steps.row[span[-1]] < first:
+                continue
+            regime = None
+            deviations = np.zeros((count_draws(draws), self.order))
+            if chain in known_rows:
+                regime, deviations = known[known_rows[chain]]
+                span = range(steps.of_row[known_rows[chain]] + 1, span.stop)
+            emit = self._with_lags(self.emitter(rng), deviations, keeps_data=first > 0)
+            run.run(span, next_regime, emit, regime)
+        return run.responses, self.observations.as_paths(run.paths)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        n = len(self._place)
-        first = int(self._rows[-1]) + 1 if self.order else n
-        regimes, deviations = self._draw_last(draws, first - 1, rng)
-        responses, paths = self.on(future)._run(draws, rng, first, regimes, deviations)
-        return responses[:, n - first :], {k: path[:, n - first :] for k, path in paths.items()}
+        # The autoregression goes on from its last scored value.
+        ends = self.steps.last_marked((self._place >= 0) | (self.order == 0))
+        ends = ends[ends >= 0]
+        regimes, deviations = self._draw_ends(draws, ends, rng)
+        known = {
+            int(row): (regimes[:, index], deviations[:, index])
+            for index, row in enumerate(self.steps.row[ends])
+        }
+        return self.on(future)._run(draws, rng, len(self.observations), known)
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
-        return self._run(draws, rng, 0, None, np.zeros((count_draws(draws), self.order)))
+        return self._run(draws, rng, 0, {})

@@ -1,8 +1,11 @@
 """The missing values of Hamilton's autoregression.
 
 A sampler draws each one's deviation from its regime's mean, which leaves the likelihood exact and
-differentiable. Everything else integrates them out with `gap_filter`.
+differentiable. Everything else integrates them out with `gap_filter` or `GapQuadrature`.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from bayes_gest.arrays import Array, Hold, Tensor, keep, namespace
 from bayes_gest.families import Family
 from bayes_gest.parameters import Parameter
 from bayes_gest.priors import Prior
+from bayes_gest.processes.switching.filter_steps import FilterSteps
 
 DEVIATIONS = "missing_deviations"
 
@@ -21,38 +25,53 @@ _START_SDS = np.array([1.2, 1.0, 1.2, 0.3, 3.0, 3.0, 12.0, 70.0])
 _START_WEIGHTS = np.array([0.25, 0.33, 0.25, 0.02, 0.07, 0.07, 0.009, 0.001])
 
 
+class GapFiltered(NamedTuple):
+    """What `gap_filter` returns, with the last two split by the step at which they are taken."""
+
+    log_density: Array
+    filtered: Array
+    predicted: Array
+    records: Array
+    end_shares: Sequence[Array] | Array
+    end_gaussians: Sequence[Array] | Array
+
+
 class Gaps:
-    """Where a series (n,) is missing, from its first observation on.
+    """Where the ``series`` (m,) at a filter's steps are missing, from each one's first value on.
 
     Attributes
     ----------
-    window : (n,)
-        Numbers the times that are missing or have a missing lag, and is -1 at the others.
-    rows
-        Those times.
-    drawn
-        The missing times that an observation follows.
+    window : (m,)
+        Numbers the steps that are missing or have a missing lag, and is -1 at the others.
+    window_steps
+        Those steps.
+    is_drawn, drawn
+        The missing steps between two observations of their series, as marks and as positions.
+    predicted
+        Those of them that the autoregression predicts. The others are starting values.
     longest
-        The most times in one window that end in an observation.
+        The most steps in one window that end in an observation.
+    most_missing
+        The most drawn values among a step and its lags.
     """
 
-    def __init__(self, series: Array, order: int, spread: float) -> None:
+    def __init__(self, series: Array, steps: FilterSteps, order: int, spread: float) -> None:
         self.is_missing = np.isnan(series)
         self.spread = spread
-        observed = np.flatnonzero(~self.is_missing)
-        times = np.arange(len(series))
-        self._first_scored = observed[0] + order
-        reads_missing = np.convolve(self.is_missing, np.ones(order + 1))[: len(series)] > 0
-        in_window = reads_missing & (times >= self._first_scored)
+        positions = np.arange(len(series))
+        first = steps.first_marked(~self.is_missing)[steps.chain]
+        last = steps.last_marked(~self.is_missing)[steps.chain]
+        span = np.ones(order + 1)
+        reads_missing = np.convolve(self.is_missing, span)[: len(series)] > 0
+        in_window = reads_missing & (positions >= first + order)
         self.window = np.where(in_window, in_window.cumsum() - 1, -1)
-        self.rows = np.flatnonzero(in_window)
-        self.drawn = np.flatnonzero(
-            self.is_missing & (observed[0] < times) & (times < observed[-1])
-        )
-        run_lengths = times - np.maximum.accumulate(np.where(in_window, -1, times))
-        self.longest = int(run_lengths[observed].max())
-        self.filled_rows = times[self._first_scored : observed[-1] + 1]
-        """The times that have a density once the missing deviations are drawn."""
+        self.window_steps = np.flatnonzero(in_window)
+        self.is_drawn = self.is_missing & (first < positions) & (positions < last)
+        self.drawn = np.flatnonzero(self.is_drawn)
+        self.predicted = np.flatnonzero(self.is_drawn & in_window)
+        run_lengths = positions - np.maximum.accumulate(np.where(in_window, -1, positions))
+        self.longest = int(run_lengths[~self.is_missing].max(initial=0))
+        self.most_missing = int(np.convolve(self.is_drawn, span).max())
 
     def parameter(self, step: float) -> Parameter:
         """Make the missing deviations a parameter, with the prior of a missing starting value."""
@@ -61,7 +80,7 @@ class Gaps:
 
     def without_prior(self, deviations: Tensor, hold: Hold = keep) -> Tensor:
         """Return what cancels that prior at the times where the autoregression takes its place."""
-        precision = (self.drawn >= self._first_scored) / self.spread**2
+        precision = (self.window[self.drawn] >= 0) / self.spread**2
         return 0.5 * (hold("", precision) * deviations**2).sum()
 
     def filled(self, series: Tensor, deviations: Tensor, hold: Hold = keep) -> Tensor:

@@ -8,30 +8,43 @@ drive the chain, so that the regimes change with them.
 
 import copy
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from bayes_gest.arrays import Hold, Tensor, Values, namespace
-from bayes_gest.engines.markov.engine import REGIME
+from bayes_gest.arrays import Hold, Tensor, Values, keep, namespace
+from bayes_gest.engines.markov.switched import Switched
 from bayes_gest.inference.gibbs import Chain, ParameterBlock, run_chains
 from bayes_gest.inference.laplace import LogPosterior
 from bayes_gest.inference.pilot import checked_modes, first_guess
-from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.markov.hamilton import follow_ranks, ranks_of
 from bayes_gest.ops.compiler.kernel import KernelOp
-from bayes_gest.ops.kalman import filter_density
 from bayes_gest.processes.switching.labels import MarkovParameters
-
-if TYPE_CHECKING:
-    from bayes_gest.engines.markov.linear import GaussianMarkov
+from bayes_gest.processes.switching.markov_chain import REGIME, log_path_prior
 
 _SWEEPS_PER_DRAW = 2
 _FOLLOW = KernelOp(follow_ranks)
 
 
+class SwitchedModel(Protocol):
+    """What the sampler needs of an engine."""
+
+    def total(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the log-likelihood given the path of regimes that the values hold."""
+
+    def chain_by_time(self, values: Values, hold: Hold = keep) -> tuple[Tensor, Tensor]:
+        """Return the transition matrix into each time, and the first regime's distribution."""
+
+    def switched(self, values: Values) -> Switched:
+        """Return each regime's system."""
+
+    def searched(self) -> Likelihood:
+        """Return a quick likelihood with the regimes summed out."""
+
+
 def sample_by_gibbs(
-    engine: "GaussianMarkov", parameters: MarkovParameters, sampling: Sampling
+    engine: SwitchedModel, parameters: MarkovParameters, sampling: Sampling
 ) -> Trace:
     """Run the chains, and keep the regimes as a latent array."""
     parameters = parameters.within_priors
@@ -39,12 +52,10 @@ def sample_by_gibbs(
     def likelihood(values: Values, hold: Hold, given: Tensor, are_ranks: Tensor) -> Tensor:
         """``given`` is the regimes, or else their ranks. One graph serves both, to compile once."""
         xp = namespace(given)
-        from_ranks = _FOLLOW(given, *engine.chain(values, hold))
-        regimes = xp.where(are_ranks[0], from_ranks, given)
-        weights = xp.eq(regimes[:, None], np.arange(engine.count)).astype(float)
-        y = hold("", engine.observations.values)
-        total = filter_density(*engine.given(values, weights, y, hold), engine.mu.free).sum()
-        return total + xp.where(are_ranks[0], 0.0, engine.log_chain(values, weights, hold))
+        chain = engine.chain_by_time(values, hold)
+        regimes = xp.where(are_ranks[0], _FOLLOW(given, *chain), given)
+        log_prior = xp.where(are_ranks[0], 0.0, log_path_prior(regimes, *chain, parameters.count))
+        return engine.total({**values, REGIME: regimes}, hold) + log_prior
 
     centred = ParameterBlock(parameters, parameters, likelihood)
     non_centred = copy.copy(centred)  # a copy adapts its own proposals
@@ -60,11 +71,11 @@ def sample_by_gibbs(
             regimes = system.move(regimes, rng)
             if parameters.size:
                 chain.move(centred, [regimes.astype(float), np.zeros(1)])
-                regime_chain = engine.chain(parameters.constrain(chain.x)[0])
+                regime_chain = engine.chain_by_time(parameters.constrain(chain.x)[0])
                 ranks = ranks_of(regimes, *regime_chain, rng.random(len(regimes)))
                 chain.move(non_centred, [ranks, np.ones(1)])
                 system = engine.switched(parameters.constrain(chain.x)[0])
-                regimes = follow_ranks(ranks, system.moves, system.start)
+                regimes = follow_ranks(ranks, system.moves_by_time, system.start)
             yield {REGIME: regimes.astype(np.int8)}
 
     thinned = sampling._replace(thin=_SWEEPS_PER_DRAW * sampling.thin)

@@ -1,28 +1,23 @@
 """Regimes with GARCH errors around states, under the exact likelihood."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
-import pymc as pm
 
-from bayes_gest.arrays import Array, Draws, Rng, Tensor, Values, namespace
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
 from bayes_gest.data import Table
 from bayes_gest.draws import stack_draws
-from bayes_gest.engines.regimes.engine import Timeline
 from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
 from bayes_gest.engines.regimes.linear import last_errors
 from bayes_gest.engines.regimes.posterior import Sweepable
-from bayes_gest.engines.regimes.sampler import sample_regimes
-from bayes_gest.engines.regimes.variables import add_variables
-from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.regimes import paths as passes
 from bayes_gest.ops.garch import GarchFiltered, garch_filter, no_states
 from bayes_gest.ops.states import PROPAGATE
+from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.steps.reversible_jump_path import SHOCKS
 from bayes_gest.structure import Paths, Reweighting
-from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.states import Dynamics
 
 
@@ -57,32 +52,28 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
         return filtered._replace(layout=layout, passes=path_passes)
 
     @property
-    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return {"reversible_jump": partial(sample_regimes, self.posterior())}
+    def is_swept(self) -> bool:
+        return True
 
-    def build(self) -> pm.Model:
-        with new_model(self.observations, self.parameters.coords) as model:
-            posterior = self.posterior()
-            values = add_variables(posterior)
-            observe(self.observations, values, self._density_given_shocks, self._draw_response)
-            posterior.factors = list(model.basic_RVs)
-        return model
+    def joint_density(self) -> JointDensity:
+        return replace(super().joint_density(), response=self._density_given_shocks)
 
     def _states(self, timeline: Timeline) -> Tensor:
         """Return the states (n, m) that the shocks make, as numbers or as a graph."""
         mu = self.mu
+        n = len(self.observations)
         shocks = timeline.values[SHOCKS]
         xp = namespace(shocks)
         start_size = mu.start_shocks + len(mu.diffuse)
         by_regime = [self._dynamics(values) for values in timeline.each]
         increments = xp.dot(by_regime[0].start, shocks[:start_size])[None]
-        later = np.zeros((timeline.n - 1, mu.size))
+        later = np.zeros((n - 1, mu.size))
         if mu.shocks:
             loading = timeline.join(
                 [dynamics.loading[None] for dynamics in by_regime], leaving=True
             )
-            later_shocks = shocks[start_size:].reshape((timeline.n - 1, 1, mu.shocks))
-            later = (loading[: timeline.n - 1] * later_shocks).sum(axis=-1)
+            later_shocks = shocks[start_size:].reshape((n - 1, 1, mu.shocks))
+            later = (loading[: n - 1] * later_shocks).sum(axis=-1)
         increments = xp.concatenate([increments, later])
         if mu.has_drift:
             increments = increments + timeline.join([mu.push(values) for values in timeline.each])
@@ -94,7 +85,7 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
     def _errors(self, timeline: Timeline, y: Tensor, states: Tensor) -> Tensor:
         return y - self.offset(timeline) - (self.mu.design * states[:, None, :]).sum(axis=-1)
 
-    def _density_given_shocks(self, values: Values, y: Tensor) -> Tensor:
+    def _density_given_shocks(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         timeline = self.timeline(values)
         errors = self._errors(timeline, y, self._states(timeline))
         return garch_filter(errors, no_states(self.mu.p), self._coefficients(timeline)).log_density
@@ -130,8 +121,8 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
             return {"state": state, "history": last_errors(errors)}
 
         ends = stack_draws(end, draws)
-        emit = self.emitter(rng, ends["history"])
-        return self.on(future).run_regimes(draws, emit, rng, len(self.observations), ends["state"])
+        first = len(self.observations)
+        return self.on(future).run_regimes(draws, rng, first, ends["state"], ends["history"])
 
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         return None  # the shocks do not reach the new rows

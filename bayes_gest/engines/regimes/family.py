@@ -7,45 +7,32 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
 from bayes_gest.data import Table
-from bayes_gest.draws import count_draws
-from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
+from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.posterior import Sweepable
-from bayes_gest.engines.switching.forward import Emit
+from bayes_gest.engines.switching.regression import SwitchingRegression
+from bayes_gest.families.tails import SHORT_OF_END
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.regimes.filters import advance_graph
-from bayes_gest.processes.switching.change_parameters import RegimeParameters
+from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.structure import OneStep, Paths
 
-# The columns of the sweep's data. The covariates follow.
-_Y, _SEEN, _TRIALS, _OFFSET, _COVARIATES = range(5)
+# The columns of a row in the sweep's data. The covariates follow.
+_Y, _WEIGHT, _SIDE, _TRIALS, _OFFSET, _COVARIATES = range(6)
 
 
-class FamilyRegimes(RegimeEngine, FamilyEngine):
+class FamilyRegimes(RegimeEngine, SwitchingRegression):
     """Given the parameters of their regimes, the responses are independent."""
 
-    def __init__(self, base: FamilyEngine, parameters: RegimeParameters) -> None:
-        super().__init__(base, parameters)
-        self.response = base.response
-        self.family = base.family
-
-    def _linked(self, values: Values | Timeline) -> dict[str, Tensor]:
-        """Return the distribution parameters other than mu, on their link scales."""
-        links = self.family.links
-        return {name: link.forward(values[name]) for name, link in links.items() if name != "mu"}
-
     def _predictors(self, timeline: Timeline, hold: Hold = keep) -> dict[str, Tensor]:
-        return {"mu": self.offset(timeline, hold)[:, 0], **self._linked(timeline)}
+        return {"mu": self.offset(timeline, hold)[:, 0], **self.linked_shapes(timeline)}
 
     def predictors_of(self, regime_values: Draws) -> dict[str, Array]:
         """Return the linked parameters (S, 1 or n) under S sets of one regime's values."""
-        predictor = self.mu.predictor
-        count = count_draws(regime_values)
-        mu = predictor.offsets(regime_values, count, slice(None))[..., 0]
-        return {"mu": mu, **{name: x[:, None] for name, x in self._linked(regime_values).items()}}
+        shapes = {name: x[:, None] for name, x in self.linked_shapes(regime_values).items()}
+        return {"mu": self.offsets_of(regime_values), **shapes}
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
-        predictors = self._predictors(Timeline(self.parameters, values, hold), hold)
+        predictors = self._predictors(self.timeline(values, hold), hold)
         if not is_symbolic(y, *predictors.values()):
             return self.response.log_density(predictors)
         y = pt.as_tensor(y)[:, 0]
@@ -57,63 +44,63 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         return {"exact": lambda: Likelihood(self.total)}
 
     def _paths(self, values: Values) -> Paths:
-        timeline = Timeline(self.parameters, values)
+        timeline = self.timeline(values)
         shape = self.observations.values.shape
         natural = self.response.natural(self._predictors(timeline))
         paths = {name: np.broadcast_to(path[:, None], shape) for name, path in natural.items()}
-        return paths | self.parameter_paths({name: timeline[name] for name in timeline.switching})
+        return paths | self.shown_regimes(timeline)
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(self._paths, draws)
 
     filtered = paths  # which the parameters fix
 
-    def starts(self, draws: Draws, rng: Rng) -> Draws:
-        """Return no starting values, since there are no states."""
-        return {}
-
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         return self.observations.as_paths(self._paths(values)), {}
-
-    def one_step_given(self, paths: Paths) -> OneStep:
-        """Return the predictive distributions under some paths of the family's parameters."""
-        return self._independent(paths)
 
     def one_step(self, draws: Draws) -> OneStep:
         return self.one_step_given(self.observations.stack_paths(self._paths, draws))
 
-    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
-        def emit(t: int, current: Draws, mu: Array) -> tuple[Array, Paths]:
-            natural = {"mu": self.family.links["mu"].inverse(mu)}
-            natural |= {
-                name: current[name][:, None] for name in self.family.parameters if name != "mu"
-            }
-            return self._draw(natural, slice(t, t + 1), mu.shape, rng)[:, 0], natural
-
-        return emit
-
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        later = self.on(future)
-        return later.run_regimes(draws, later.emitter(rng), rng, len(self.observations))
+        return self.on(future).run_regimes(draws, rng, len(self.observations))
+
+    def _sides(self) -> Array:
+        """Return each row's side (n,), as `Family.logp` takes it."""
+        sides = self.observations.sides
+        return np.where(self.response.excludes_end, SHORT_OF_END * sides, sides).astype(int)
 
     def _row(self, values: Values, free: Tensor, data: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        predictor = self.parts["mu"].predictor
+        predictor = self.mu.predictor
+        times = data.shape[0]
+        if self.steps.has_repeats:
+            data = data.reshape((-1, _COVARIATES + len(predictor.coefficients)))
         # With an intercept alone, mu is one number, and its link is inverted once.
         mu = data[:, _OFFSET] if predictor.formula.offsets else 0.0
         for j, name in enumerate(predictor.coefficients):
             is_intercept = name == predictor.intercept
             mu = mu + (values[name] if is_intercept else values[name] * data[:, _COVARIATES + j])
+        predictors = {"mu": mu, **self.linked_shapes(values)}
         trials = data[:, _TRIALS] if self.family.needs_trials else None
-        density = self.family.logp(data[:, _Y], {"mu": mu, **self._linked(values)}, trials)
-        return [pt.switch(data[:, _SEEN] > 0, density, 0.0)], [free]
+        density = self.family.logp(data[:, _Y], predictors, trials)
+        for side in sorted(set(self._sides().tolist()) - {0}):
+            tail = self.family.logp(data[:, _Y], predictors, trials, side)
+            density = pt.switch(pt.eq(data[:, _SIDE], side), tail, density)
+        density = pt.switch(data[:, _WEIGHT] > 0, data[:, _WEIGHT] * density, 0.0)
+        if self.steps.has_repeats:
+            density = density.reshape((times, -1)).sum(axis=1)
+        return [density], [free]
 
     def sweepable(self) -> Sweepable:
         response = self.response
-        design = self.parts["mu"].predictor.design
-        seen = ~np.isnan(response.y)
+        design = self.mu.predictor.design
+        seen = self.observations.observed
+        weights = seen * response.weights_at(slice(None))
         trials = np.zeros(len(seen)) if response.trials is None else response.trials
-        data = np.column_stack([response.y, seen, trials, design.offset, design.matrix])
+        blocks = np.column_stack(
+            [response.y, weights, self._sides(), trials, design.offset, design.matrix]
+        )
         # A missing row borrows an observed one, at which the density can be computed.
-        data[~seen] = data[response.rows[0]]
-        data[:, _SEEN] = seen
-        return Sweepable(self._row, data, None, advance_graph, 0)
+        padding = blocks[response.rows[0]].copy()
+        padding[_WEIGHT] = 0.0
+        blocks[~seen] = padding
+        return Sweepable(self._row, self.data_by_time(blocks, padding), None, advance_graph, 0)

@@ -1,7 +1,5 @@
 """Regimes of the exact GARCH model given their change points, with the states integrated out."""
 
-from typing import Self
-
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
@@ -10,27 +8,15 @@ from bayes_gest.draws import each_draw
 from bayes_gest.engines.garch.filters import ExactFilter, variances_of
 from bayes_gest.engines.garch.integrated import IntegratedEngine
 from bayes_gest.engines.regimes.linear import GarchRegimes
-from bayes_gest.ops.garch import at_rest
 from bayes_gest.structure import Paths
 
 
 class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
     """Its scores, residuals, filtered states and likelihood are those of the exact model."""
 
-    def on(self, table: Table) -> Self:
-        engine = super().on(table)
-        engine.densities = self.densities
-        engine.distributions = self.distributions
-        engine.correction = self.correction
-        return engine
-
     def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
         timeline = self.timeline(values)
-        omega, alpha, beta = (
-            self._by_series(timeline, name) for name in ("omega", "alpha", "beta")
-        )
-        gamma = np.zeros((1, self.mu.p, 0))
-        garch = at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(timeline))
+        garch = self._coefficients(timeline)
         y = self.observations.values - self.offset(timeline)
         return ExactFilter.of(
             y, self._system(timeline), variances_of(garch), self.mu, timeline.each[0]
@@ -45,5 +31,5 @@ class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
         # An error as large as its own standard deviation would leave the same term pending.
         persistence = each_draw(self._last_persistence, draws)
         variance = ends["pending"][..., 0] / np.where(persistence > 0, persistence, 1.0)
-        emit = self.emitter(rng, np.stack([variance, variance], axis=1))
-        return self.on(future).run_regimes(draws, emit, rng, len(self.observations), ends["mu"])
+        memory = np.stack([variance, variance], axis=1)
+        return self.on(future).run_regimes(draws, rng, len(self.observations), ends["mu"], memory)

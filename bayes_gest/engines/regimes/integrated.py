@@ -6,20 +6,22 @@ static parameters just as the states' starting values do.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, cast
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy.special import ndtr, softmax
-from scipy.stats import norm
+from scipy.special import logsumexp, ndtr, softmax
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, each_draw, take
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.family import FamilyRegimes
+from bayes_gest.engines.regimes.linear import GaussianRegimes
 from bayes_gest.engines.regimes.nodes import Nodes, RegimeQuadrature
 from bayes_gest.filtering.accuracy import in_words, scored_times, spaced, tolerance
-from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.regimes.forward import forward_independent, forward_linear
+from bayes_gest.kernels.regimes.layout import SERIES
 from bayes_gest.structure import Engine, OneStep, Paths, Resolved
 from bayes_gest.structure.filtered import WIDER, draw_each
 
@@ -56,7 +58,7 @@ class ForwardPass(NamedTuple):
 
 
 class Integrated(ABC):
-    """The part of an `Engine` that scores, residuals and filtered paths read.
+    """An engine for scores, residuals and filtered paths. All else is that of the ``given`` one.
 
     The mean and variance of a `OneStep` are given that no regime starts at that very time. Far
     tails of the prior would otherwise decide them.
@@ -64,65 +66,131 @@ class Integrated(ABC):
 
     def __init__(self, given: RegimeEngine, quadrature: RegimeQuadrature, nodes: Nodes) -> None:
         self.given = given
-        self._quadrature = quadrature
-        self._nodes = nodes
-        self.observations = given.observations
-        self.parameters = given.parameters
-        self.parts = given.parts
-        self.mu = given.mu
-        self.scored = given.scored
+        self.quadrature = quadrature
+        self.nodes = nodes
         changes = given.parameters.changes
-        self.chain = changes.chain(len(given.observations))
+        self.chain = changes.chain(given.parameters.n)
         self._min_length = changes.min_length
+        self._times = given.observations.table.steps
+        self._first_rows = np.searchsorted(self._times, np.arange(given.parameters.n + 1))
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "given":  # a copy asks before it has any attribute
+            raise AttributeError(name)
+        return getattr(self.given, name)
 
     def rule(self, values: Values) -> tuple[Draws, Array]:
         """Return one regime's parameters at each node, and the nodes' log weights, for a draw."""
-        return self._quadrature.rule(self._nodes, values)
+        return self.quadrature.rule(self.nodes, values)
 
     @property
     def cost(self) -> float:
         """Roughly the microseconds that one draw takes."""
-        cell = 0.012 * (self.chain.shape[-1] + self._min_length)
+        per_time = 0.012 * (self.chain.shape[-1] + self._min_length)
         size = self.mu.size + self.mu.p
-        per_node = cell + 0.05 * size + 0.004 * size**2
-        return 1000 + len(self.observations) * len(self._nodes.points) * per_node
+        per_row = 0.05 * size + 0.004 * size**2
+        per_node = self.parameters.n * per_time + len(self._times) * per_row
+        return float(1000 + len(self.nodes.points) * per_node)
 
     @abstractmethod
-    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> ForwardPass:
-        """Run the forward algorithm for one draw."""
+    def _forward(
+        self, values: Values, uniforms: Array | None = None, *, in_full: bool = False
+    ) -> ForwardPass:
+        """Run the forward algorithm for one draw. The uniforms draw a node at each time."""
 
     @abstractmethod
-    def _mixture(self, forward: ForwardPass) -> Array:
-        """Return the fields (4, n, p) of a `OneStep`, from a pass ``in_full``."""
+    def _log_densities(self, forward: ForwardPass, *, by_time: bool) -> Array:
+        """Return each element's log density (n, J, p) at each node, from a pass ``in_full``."""
+
+    @abstractmethod
+    def _node_steps(self, forward: ForwardPass, *, by_time: bool) -> Sequence[Array]:
+        """Return the fields (n, J, p) of a `OneStep` at each node, from such a pass."""
 
     @abstractmethod
     def _drawn_paths(self, forward: ForwardPass, rng: Rng) -> Paths:
         """Draw the paths (n, p) at the nodes that a pass drew."""
 
-    def one_step_density(self, draws: Draws) -> Array:
-        """Return log p(y[t] | y[:t], shared parameters, first regime's values), (S, n)."""
-        unused = np.zeros(len(self.observations))
-        return each_draw(lambda values: self._forward(values, unused).log_density, draws)
+    def _or_zeros(self, uniforms: Array | None) -> Array:
+        return np.zeros(self.parameters.n) if uniforms is None else uniforms
+
+    def _log_evidence(self, log_densities: Array, *, by_time: bool) -> Array:
+        """Sum the log densities (n, J, p) of what comes before each element in its time.
+
+        Those are the earlier series of its row, and unless it is ``by_time``, the earlier rows.
+        """
+        evidence = np.zeros_like(log_densities)
+        evidence[..., 1:] = log_densities[..., :-1].cumsum(axis=-1)
+        ranks = np.arange(len(self._times)) - self._first_rows[self._times]
+        for rank in range(1, 1 if by_time else ranks.max() + 1):
+            rows = np.flatnonzero(ranks == rank)
+            evidence[rows] = evidence[rows - 1] + log_densities[rows - 1]
+        return evidence
+
+    def _node_weights(self, by_time: Array, log_evidence: Array) -> Array:
+        """Take the nodes' probabilities at each time to each element, given that evidence."""
+        return np.asarray(softmax(np.log(by_time)[self._times, :, None] + log_evidence, axis=1))
 
     @np.errstate(all="ignore")
+    def _row_densities(self, values: Values, *, by_time: bool) -> Array:
+        if not self.steps.has_repeats:
+            return np.asarray(self._forward(values).log_density[self._times])
+        forward = self._forward(values, in_full=True)
+        log_densities = self._log_densities(forward, by_time=by_time)
+        evidence = self._log_evidence(log_densities, by_time=by_time)
+        log_joint = np.log(forward.predicted())[self._times, :, None] + evidence
+        return np.asarray(logsumexp(log_joint + log_densities, 1) - logsumexp(log_joint, 1))[:, 0]
+
+    def one_step_density(self, draws: Draws) -> Array:
+        """Return log p(y[t] | y[:t], shared parameters, first regime's values), (S, n)."""
+        return each_draw(partial(self._row_densities, by_time=False), draws)
+
+    def density_by_time(self, draws: Draws) -> Array:
+        """Do the same, but give no row the other rows of its time."""
+        return each_draw(partial(self._row_densities, by_time=True), draws)
+
+    @np.errstate(all="ignore")
+    def _mixed_steps(self, draws: Draws, *, by_time: bool) -> OneStep:
+        def fields(values: Values) -> Array:
+            forward = self._forward(values, in_full=True)
+            means, variances, below, cdf = self._node_steps(forward, by_time=by_time)
+            log_densities = self._log_densities(forward, by_time=by_time)
+            evidence = self._log_evidence(log_densities, by_time=by_time)
+            predicted = self._node_weights(forward.predicted(), evidence)
+            continuing = self._node_weights(forward.continuing(), evidence)
+            mean = _average(continuing, means)
+            variance = _average(continuing, variances + (means - mean[:, None]) ** 2)
+            return np.array([mean, variance, _average(predicted, below), _average(predicted, cdf)])
+
+        mean, variance, below, cdf = each_draw(fields, draws).swapaxes(0, 1)
+        return OneStep(mean, variance, np.clip(below, 0.0, 1.0), np.clip(cdf, 0.0, 1.0))
+
     def one_step(self, draws: Draws) -> OneStep:
         """Return the one-step predictive distributions."""
-        unused = np.zeros(len(self.observations))
-        fields = each_draw(lambda x: self._mixture(self._forward(x, unused, in_full=True)), draws)
-        mean, variance, below, cdf = fields.swapaxes(0, 1)
-        return OneStep(mean, variance, np.minimum(below, 1.0), np.minimum(cdf, 1.0))
+        return self._mixed_steps(draws, by_time=False)
+
+    def one_step_by_time(self, draws: Draws) -> OneStep:
+        """Return those whose densities are `density_by_time`."""
+        return self._mixed_steps(draws, by_time=True)
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         """Draw each path at each time, given the data up to that time."""
 
         def draw(values: Values) -> Paths:
-            forward = self._forward(values, rng.random(len(self.observations)))
-            switching = {
-                k: forward.node_values[k][forward.drawn] for k in self.parameters.switching
-            }
-            return self._drawn_paths(forward, rng) | self.given.parameter_paths(switching)
+            forward = self._forward(values, rng.random(self.parameters.n))
+            nodes = forward.drawn[self._times]
+            switching = {k: forward.node_values[k][nodes] for k in self.parameters.switching}
+            shown = self.parameters.shown(switching, nodes, self.mu.p)
+            return self._drawn_paths(forward, rng) | shown
 
         return self.observations.stack_paths(draw, draws)
+
+    def filtered_means(self, values: Values) -> tuple[Paths, Paths] | None:
+        """Return none: they have no closed form."""
+        return None
+
+    def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
+        """Return none: they are exact only given the change points."""
+        return None
 
 
 def _average(weights: Array, values: Array) -> Array:
@@ -130,24 +198,9 @@ def _average(weights: Array, values: Array) -> Array:
     return np.asarray(np.where(weights > 0, weights * values, 0.0).sum(axis=1))
 
 
-def _moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
-    mean = _average(weights, means)
-    return mean, _average(weights, variances + (means - mean[:, None]) ** 2)
-
-
-def mix_normal_steps(
-    y: Array, forward: ForwardPass, errors: Array, variances: Array, cdfs: Array
-) -> Array:
-    """Return the fields (4, n, p) of a `OneStep`, from each node's innovations (n, J, p)."""
-    # Each series is predicted given the earlier series of its row, which reweight the nodes.
-    evidence = np.nan_to_num(norm.logpdf(errors, scale=np.sqrt(variances)), nan=0.0)
-    earlier = np.zeros_like(evidence)
-    earlier[..., 1:] = evidence[..., :-1].cumsum(axis=-1)
-    predicted = softmax(np.log(forward.predicted())[..., None] + earlier, axis=1)
-    continuing = softmax(np.log(forward.continuing())[..., None] + earlier, axis=1)
-    error, variance = _moments(continuing, errors, variances)
-    cdf = _average(predicted, cdfs)
-    return np.array([y - error, variance, cdf, cdf])
+def _possible(log_densities: Array) -> Array:
+    """Rule out a node at which a density is not a number, or is infinite."""
+    return np.where(log_densities < np.inf, log_densities, -np.inf)
 
 
 class IntegratedFamily(Integrated):
@@ -156,35 +209,44 @@ class IntegratedFamily(Integrated):
     given: FamilyRegimes
 
     @np.errstate(all="ignore")
-    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> ForwardPass:
+    def _forward(
+        self, values: Values, uniforms: Array | None = None, *, in_full: bool = False
+    ) -> ForwardPass:
         node_values, log_weights = self.rule(values)
-        emission = self.given.response.log_density(self.given.predictors_of(node_values))
-        emission = np.where(emission < np.inf, emission, -np.inf).T
-        outputs = forward_independent(emission, log_weights, self.chain, self._min_length, uniforms)
-        return ForwardPass(outputs[0], outputs[1], outputs[2], node_values, log_weights)
+        by_row = _possible(self.response.log_density(self.given.predictors_of(node_values))).T
+        emission = by_row
+        if not self.steps.is_plain:
+            emission = np.zeros((self.parameters.n, len(log_weights)))
+            times, firsts = np.unique(self._times, return_index=True)
+            emission[times] = np.add.reduceat(by_row, firsts)
+        log_density, staying, drawn = forward_independent(
+            emission, log_weights, self.chain, self._min_length, self._or_zeros(uniforms)
+        )
+        return ForwardPass(log_density, staying, drawn, node_values, log_weights, (by_row,))
+
+    def _log_densities(self, forward: ForwardPass, *, by_time: bool) -> Array:
+        return forward.details[0][..., None]
 
     def _natural(self, node_values: Draws) -> Paths:
         """Return the family's parameters (J, n) at each node."""
-        natural = self.given.response.natural(self.given.predictors_of(node_values))
+        natural = self.response.natural(self.given.predictors_of(node_values))
         shape = count_draws(node_values), len(self.observations)
         return {name: np.broadcast_to(value, shape) for name, value in natural.items()}
 
-    def _mixture(self, forward: ForwardPass) -> Array:
+    def _node_steps(self, forward: ForwardPass, *, by_time: bool) -> Sequence[Array]:
         at_nodes = self.given.one_step_given(self._natural(forward.node_values))
-        means, variances, below, cdf = (field.swapaxes(0, 1) for field in at_nodes)
-        predicted = forward.predicted()[..., None]
-        moments = _moments(forward.continuing()[..., None], means, variances)
-        return np.array([*moments, _average(predicted, below), _average(predicted, cdf)])
+        return [field.swapaxes(0, 1) for field in at_nodes]
 
     def _drawn_paths(self, forward: ForwardPass, rng: Rng) -> Paths:
-        rows = np.arange(len(self.observations))
-        return {
-            k: x[forward.drawn, rows, None] for k, x in self._natural(forward.node_values).items()
-        }
+        nodes = forward.drawn[self._times]
+        rows = np.arange(len(nodes))
+        return {k: x[nodes, rows, None] for k, x in self._natural(forward.node_values).items()}
 
 
 class IntegratedLinear(Integrated):
     """Each node has a Kalman filter. GARCH variances follow the expected squared errors."""
+
+    given: GaussianRegimes
 
     def _offsets(self, node_values: Draws) -> Array:
         """Return each node's fixed effects, (n, J, p)."""
@@ -210,7 +272,9 @@ class IntegratedLinear(Integrated):
         return np.stack(weights, axis=-1).reshape(count_draws(node_values), self.mu.p, 3)
 
     @np.errstate(all="ignore")
-    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> ForwardPass:
+    def _forward(
+        self, values: Values, uniforms: Array | None = None, *, in_full: bool = False
+    ) -> ForwardPass:
         mu = self.mu
         node_values, log_weights = self.rule(values)
         transition, loading, _ = mu.dynamics(node_values)
@@ -227,6 +291,8 @@ class IntegratedLinear(Integrated):
         outputs = forward_linear(
             self.observations.values[:, None] - self._offsets(node_values),
             np.concatenate([mu.design, noise], axis=-1),
+            self._first_rows,
+            self.given.row_marks,
             np.pad(transition, pad_both),
             np.pad(loading @ loading.mT, pad_both),
             np.pad(self._drift(node_values), pad_last),
@@ -236,27 +302,39 @@ class IntegratedLinear(Integrated):
             log_weights,
             self.chain,
             self._min_length,
-            uniforms,
+            self._or_zeros(uniforms),
             in_full,
         )
         return ForwardPass(
             outputs[0], outputs[1], outputs[2], node_values, log_weights, outputs[3:]
         )
 
-    def _mixture(self, forward: ForwardPass) -> Array:
-        errors, variances = np.moveaxis(forward.details[0], -1, 0)
+    def _innovations(self, forward: ForwardPass, *, by_time: bool) -> Array:
+        """Return each element's innovation, its variance and its log density, (3, n, J, p)."""
+        innovations, given_earlier_times = forward.details[:2]
+        if by_time and self.steps.has_repeats:
+            innovations = given_earlier_times[:, :, None]
+        return np.moveaxis(innovations, -1, 0)
+
+    def _log_densities(self, forward: ForwardPass, *, by_time: bool) -> Array:
+        log_densities = _possible(self._innovations(forward, by_time=by_time)[2])
+        return np.where(np.isnan(self.observations.values[:, None]), 0.0, log_densities)
+
+    def _node_steps(self, forward: ForwardPass, *, by_time: bool) -> Sequence[Array]:
+        errors, variances, _ = self._innovations(forward, by_time=by_time)
         cdfs = ndtr(errors / np.sqrt(variances))
-        return mix_normal_steps(self.observations.values, forward, errors, variances, cdfs)
+        return self.observations.values[:, None] - errors, variances, cdfs, cdfs
 
     def _drawn_paths(self, forward: ForwardPass, rng: Rng) -> Paths:
         mu = self.mu
-        _, state_moments, variances = forward.details
-        states = draw_each(state_moments, rng)[:, : mu.size]
-        paths = {name: apply(view, states) + level for name, (view, level) in mu.views.items()}
-        offsets = self._offsets(forward.node_values)[np.arange(len(states)), forward.drawn]
-        paths["mu"] = offsets + apply(mu.design, states)
-        paths["volatility" if "omega" in forward.node_values else "sigma"] = np.sqrt(variances)
-        return paths
+        times = self._times
+        state_moments, variances = forward.details[2:]
+        states = draw_each(state_moments, rng)[times, : mu.size]
+        offsets = self._offsets(forward.node_values)[np.arange(len(times)), forward.drawn[times]]
+        series = self.given.row_marks[:, SERIES].astype(int)
+        variances = variances.reshape(len(variances), -1, mu.p)[times, series]
+        paths: Paths = self.state_paths(offsets, states)
+        return paths | {self.noise_path: np.sqrt(variances)}
 
 
 def integrated(given: RegimeEngine, quadrature: RegimeQuadrature, size: int) -> Integrated:

@@ -6,28 +6,26 @@ stands. A filter forgets its past, so this is wrong only for some times after a 
 is measured along each draw's own change points, and taken off.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy.stats import norm
 
-from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, each_draw, take
 from bayes_gest.engines.garch.filters import GaussianSum
 from bayes_gest.engines.garch.resolution import LADDER
 from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
-from bayes_gest.engines.regimes.integrated import (
-    ForwardPass,
-    IntegratedLinear,
-    mix_normal_steps,
-    resolve_integrated,
-)
+from bayes_gest.engines.regimes.integrated import ForwardPass, IntegratedLinear, resolve_integrated
 from bayes_gest.engines.regimes.nodes import RegimeQuadrature
 from bayes_gest.filtering.accuracy import scored_times, spaced, tolerance
 from bayes_gest.kernels.garch.problem import Predictions
 from bayes_gest.kernels.regimes.forward import forward_independent
-from bayes_gest.processes.switching.change_parameters import COUNT, in_regime
-from bayes_gest.structure import Engine, OneStep, Resolved
+from bayes_gest.processes.switching.change_parameters import COUNT
+from bayes_gest.processes.switching.layout import in_regime
+from bayes_gest.structure import Engine, Paths, Resolved
 
 # Seconds as `ExactFilter.seconds` estimates them.
 _NODE_SECONDS = 15.0
@@ -35,24 +33,21 @@ _SCORING_SECONDS = 8.0
 _FEWEST_DRAWS = 32
 
 
-class ExactAtNodes:
-    """The interface of `Integrated`, with an exact filter at each node of ``merged``.
+class ExactAtNodes(IntegratedLinear):
+    """It has an exact filter at each node of ``merged``.
 
     The nodes' filters are run once, at the shared parameters of a ``typical`` draw. Filtered paths
     are those of ``merged``.
     """
 
+    given: IntegratedGarchRegimes
+
     def __init__(self, merged: IntegratedLinear, typical: Values) -> None:
+        super().__init__(merged.given, merged.quadrature, merged.nodes)
         self._merged = merged
         self._typical = typical
-        self._given = cast(IntegratedGarchRegimes, merged.given)
-        self.observations = merged.observations
-        self.parameters = merged.parameters
-        self.parts = merged.parts
-        self.scored = merged.scored
-        self.filtered = merged.filtered
         self._node_values, self._log_weights = merged.rule(typical)
-        example = self._given.exact_filter(typical)
+        example = self.given.exact_filter(typical)
         allowed = _NODE_SECONDS / len(self._log_weights)
         affordable = [
             resolution for resolution in LADDER[1:3] if example.seconds(resolution) <= allowed
@@ -67,7 +62,7 @@ class ExactAtNodes:
     ) -> Predictions:
         """Filter with one ``regime``'s switching parameters at every time."""
         switching = {name: regime[name][None] for name in self.parameters.switching}
-        filter_ = self._given.exact_filter({**values, **switching, COUNT: 1}, with_cdf=in_full)
+        filter_ = self.given.exact_filter({**values, **switching, COUNT: 1}, with_cdf=in_full)
         return filter_.run(self._resolution, in_full=in_full)[0]
 
     @cached_property
@@ -84,44 +79,52 @@ class ExactAtNodes:
         emission = np.transpose(densities)
         return np.where(emission < np.inf, emission, -np.inf), np.moveaxis(np.array(steps), 0, 2)
 
-    def _forward(self, first: Predictions) -> ForwardPass:
+    def _from_first(self, first: Predictions) -> ForwardPass:
+        """Run the forward algorithm, with the ``first`` regime's own filter at node 0."""
         emission = self._at_nodes[0].copy()
         emission[:, 0] = first.log_density
-        chain = self._merged.chain
-        min_length = self.parameters.changes.min_length
-        unused = np.zeros(len(emission))
-        outputs = forward_independent(emission, self._log_weights, chain, min_length, unused)
-        return ForwardPass(outputs[0], outputs[1], outputs[2], self._node_values, self._log_weights)
+        log_density, staying, drawn = forward_independent(
+            emission, self._log_weights, self.chain, self._min_length, self._or_zeros(None)
+        )
+        return ForwardPass(log_density, staying, drawn, self._node_values, self._log_weights)
+
+    def _forward(
+        self, values: Values, uniforms: Array | None = None, *, in_full: bool = False
+    ) -> ForwardPass:
+        regime = in_regime(values, self.parameters.switching, 0)
+        first = self._filter_in_regime(regime, values, in_full=True)
+        steps = self._at_nodes[1].copy()
+        steps[:, :, 0] = first.innovation, first.variance, first.cdf
+        return self._from_first(first)._replace(details=tuple(steps))
+
+    def _log_densities(self, forward: ForwardPass, *, by_time: bool) -> Array:
+        """Return normal ones, by which the earlier series of a row reweight the nodes."""
+        errors, variances, _ = forward.details
+        return np.asarray(np.nan_to_num(norm.logpdf(errors, scale=np.sqrt(variances)), nan=0.0))
+
+    def _node_steps(self, forward: ForwardPass, *, by_time: bool) -> Sequence[Array]:
+        errors, variances, cdfs = forward.details
+        return self.observations.values[:, None] - errors, variances, cdfs, cdfs
 
     def one_step_density(self, draws: Draws) -> Array:
-        """Return what `Integrated.one_step_density` does."""
         switching = self.parameters.switching
 
         def uncorrected(values: Values) -> Array:
             """Return the densities, less those that the same method gives the draw's own path."""
             first = self._filter_in_regime(in_regime(values, switching, 0), values)
-            index = self._given.timeline(values).index
+            index = self.given.timeline(values).index
             along_path = first.log_density.copy()
             for regime in range(1, index[-1] + 1):
                 later = self._filter_in_regime(in_regime(values, switching, regime), self._typical)
                 along_path[index == regime] = later.log_density[index == regime]
-            return np.asarray(self._forward(first).log_density - along_path)
+            return np.asarray(self._from_first(first).log_density - along_path)
 
-        return np.asarray(each_draw(uncorrected, draws) + self._given.one_step_density(draws))
+        return np.asarray(each_draw(uncorrected, draws) + self.given.one_step_density(draws))
 
-    @np.errstate(all="ignore")
-    def one_step(self, draws: Draws) -> OneStep:
-        """Return the one-step predictive distributions."""
+    density_by_time = one_step_density
 
-        def fields(values: Values) -> Array:
-            regime = in_regime(values, self.parameters.switching, 0)
-            first = self._filter_in_regime(regime, values, in_full=True)
-            steps = self._at_nodes[1].copy()
-            steps[:, :, 0] = first.innovation, first.variance, first.cdf
-            return mix_normal_steps(self.observations.values, self._forward(first), *steps)
-
-        mean, variance, _, cdf = each_draw(fields, draws).swapaxes(0, 1)
-        return OneStep(mean, variance, np.clip(cdf, 0.0, 1.0), np.clip(cdf, 0.0, 1.0))
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        return self._merged.filtered(draws, rng)
 
 
 def resolve_changes(checked: Resolved, quadrature: RegimeQuadrature, draws: Draws) -> Resolved:

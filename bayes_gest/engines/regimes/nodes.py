@@ -16,7 +16,8 @@ from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, take
 from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.parameters.densities import batched_log_prior
-from bayes_gest.processes.switching.change_parameters import RegimeParameters, in_regime
+from bayes_gest.processes.switching.change_parameters import RegimeParameters
+from bayes_gest.processes.switching.layout import in_regime
 from bayes_gest.processes.switching.new_regimes import draw_new_regimes
 
 _DRAWS = 600

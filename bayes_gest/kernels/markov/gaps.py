@@ -155,7 +155,7 @@ def gap_filter(
     errors: Stack,
     start_variance: float,
     size: int,
-    last: int,
+    ends: Indices,
 ) -> tuple[Vector, Matrix, Matrix, Stack, Matrix, Stacks]:
     """Filter ``size`` histories, which may be longer than those of ``emission``.
 
@@ -168,8 +168,9 @@ def gap_filter(
     log_density, filtered, predicted
         As for `hamilton_filter`.
     records : (times in windows, size, 5)
-    last_shares, last_gaussians : (size, C) and (size, C, p + 1, p)
-        Given each history, the distribution of the deviations at the time ``last`` and before.
+    end_shares, end_gaussians : (E size, C) and (E size, C, p + 1, p)
+        For each of the E ``ends``, which are times in windows and in order, the distribution given
+        each history of the deviations then and before.
     """
     n, k = deviations.shape
     order = phi.shape[1]
@@ -184,9 +185,10 @@ def gap_filter(
     gaussians = np.zeros((size, components, order + 1, order))
     shares = np.zeros((size, components))
     next_gaussians = gaussians.copy()
-    last_gaussians = gaussians.copy()
     next_shares = shares.copy()
-    last_shares = shares.copy()
+    end_gaussians = np.zeros((len(ends) * size, components, order + 1, order))
+    end_shares = np.zeros((len(ends) * size, components))
+    ended = 0
     grown = np.zeros((branches, order + 1, order))
     weights = np.empty(branches)
     log_densities = np.empty(branches)
@@ -251,9 +253,10 @@ def gap_filter(
         log_density[t] = total if place[t] >= 0 else 0.0
         gaussians, next_gaussians = next_gaussians, gaussians
         shares, next_shares = next_shares, shares
-        if t == last and window[t] >= 0:
-            last_gaussians = gaussians.copy()
-            last_shares = shares.copy()
-        elif t == last:
-            _read_lags(t, deviations, start_variance, last_gaussians, last_shares)
-    return log_density, filtered, predicted, records, last_shares, last_gaussians
+        if ended < len(ends) and t == ends[ended]:
+            for h in range(size):
+                for c in range(components):
+                    end_shares[ended * size + h, c] = shares[h, c]
+                    assign(end_gaussians[ended * size + h, c], gaussians[h, c])
+            ended += 1
+    return log_density, filtered, predicted, records, end_shares, end_gaussians

@@ -8,6 +8,10 @@ In regime k at time t,
 where y is the response less that regime's fixed effects. ``first[k]`` is the distribution of a[0],
 as in `kalman.moments`. The chain's transition matrices, ``switch_probs``, and its ``start``
 are as in `hamilton`.
+
+Here t counts a filter's steps. Where ``advances[t]`` is 0, the step is a replicate of the one
+before: the states stay as they are, and the chain's matrix must be the identity. ``row_weights``
+multiply each step's log density.
 """
 
 import math
@@ -36,25 +40,35 @@ from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich
 from bayes_gest.kernels.markov.hamilton import pick
+from bayes_gest.kernels.markov.noise import log_weighting
 
-type System = tuple[Matrix, Stack, Vector, Entries, Stack, Stack, Stack, Matrix, Stack]
-"""y, design, noise, the transitions' entries, state_cov, drift, first, and two work arrays."""
+type System = tuple[
+    Matrix, Stack, Vector, Indices, Vector, Entries, Stack, Stack, Stack, Matrix, Stack
+]
+"""y, design, row_weights, advances, noise, the transitions' entries, state_cov, drift, first, and
+two work arrays."""
 
 _CANDIDATES = 3
 
 
 @step
 def _take_step(gaussian: Matrix, t: int, k: int, system: System) -> tuple[float, float, float]:
-    """Filter a Gaussian at time t in regime k. Returns the log-density, innovation and variance."""
-    y, design, noise, entries, state_cov, drift, first, work, gain = system
-    if t:
-        predict(gaussian, entries, k, state_cov[k], drift[k, at(drift.shape[1], t - 1)], work)
-    else:
+    """Filter a Gaussian at step t in regime k.
+
+    Returns the log density, the innovation, and its variance at a weight of 1.
+    """
+    y, design, row_weights, advances, noise, entries, state_cov, drift, first, work, gain = system
+    if not t:
         assign(gaussian, first[k])
+    elif advances[t]:
+        predict(gaussian, entries, k, state_cov[k], drift[k, at(drift.shape[1], t - 1)], work)
     if math.isnan(y[t, k]):
         return 0.0, 0.0, 1.0
-    error, variance = observe(gaussian, y[t, k], noise[k], design, t, 0, gain)
-    return -0.5 * (LOG_2PI + math.log(variance) + error * error / variance), error, variance
+    weighted_noise = noise[k] / row_weights[t]
+    error, variance = observe(gaussian, y[t, k], weighted_noise, design, t, 0, gain)
+    log_density = -0.5 * (LOG_2PI + math.log(variance) + error * error / variance)
+    log_density += log_weighting(noise[k], row_weights[t])
+    return log_density, error, variance + (noise[k] - weighted_noise)
 
 
 @step
@@ -110,6 +124,8 @@ def _resample(
 def mixture_filter(
     y: Matrix,
     design: Stack,
+    row_weights: Vector,
+    advances: Indices,
     noise: Vector,
     transition: Stack,
     state_cov: Stack,
@@ -148,7 +164,8 @@ def mixture_filter(
     grown = np.empty((k * size, m + 1, m))
     work = np.zeros((m + 1, m))
     gain = np.empty((1, 1, m))
-    system = y, design, noise, nonzeros(transition), state_cov, drift, first, work, gain
+    entries = nonzeros(transition)
+    system = y, design, row_weights, advances, noise, entries, state_cov, drift, first, work, gain
     # Particles may be of any number, and each gets its regime when it is first kept.
     regimes = np.zeros(size, np.int64) if len(uniforms) else np.arange(size) // rest
     in_regime = np.empty(size)
@@ -218,7 +235,8 @@ def _backward_information(path: Indices, loadings: Stack, system: System) -> Sta
 
     This is the backward information filter. Each function has the form of `_integrate_shock`.
     """
-    y, design, noise, (rows, columns, values), _, drift, _, work, _ = system
+    y, design, row_weights, advances, noise, entries, _, drift, _, work, _ = system
+    rows, columns, values = entries
     n = len(y)
     m = design.shape[2]
     futures = np.zeros((n, m + 1, m))
@@ -229,9 +247,12 @@ def _backward_information(path: Indices, loadings: Stack, system: System) -> Sta
         tz = at(len(design), t)
         assign(future, futures[t])
         if not math.isnan(y[t, k]):
+            precision = row_weights[t] / noise[k]
             for i in range(m):
-                add_row(future, (i,), design[tz, 0, i] / noise[k], design, (tz, 0))
-            add_row(future, (m,), y[t, k] / noise[k], design, (tz, 0))
+                add_row(future, (i,), design[tz, 0, i] * precision, design, (tz, 0))
+            add_row(future, (m,), y[t, k] * precision, design, (tz, 0))
+        if not advances[t]:
+            continue
         for shock in range(loadings.shape[1]):
             _integrate_shock(future, loadings[k, shock], cross)
         for i in range(m):
@@ -290,6 +311,8 @@ def _backward_weights(
 def move_regimes(
     y: Matrix,
     design: Stack,
+    row_weights: Vector,
+    advances: Indices,
     noise: Vector,
     transition: Stack,
     state_cov: Stack,
@@ -318,7 +341,8 @@ def move_regimes(
     work = np.zeros((m + 1, m))
     gain = np.empty((1, 1, m))
     scratch = np.empty((3, m + 1, m))
-    system = y, design, noise, nonzeros(transition), state_cov, drift, first, work, gain
+    entries = nonzeros(transition)
+    system = y, design, row_weights, advances, noise, entries, state_cov, drift, first, work, gain
     futures = _backward_information(path, loadings, system)
     gaussian = np.zeros((m + 1, m))
     blocks = np.empty((max_candidates, n), np.int64)
@@ -328,7 +352,9 @@ def move_regimes(
     weights = np.empty(k)
     begin = 0
     for end in ends:
-        is_single = end == begin + 1
+        is_single = True
+        for t in range(begin + 1, end):
+            is_single = is_single and not advances[t]
         count = k if is_single else _CANDIDATES
         max_log = -math.inf
         _backward_weights(proposal, path, begin, end, backward)

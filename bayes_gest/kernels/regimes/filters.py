@@ -1,32 +1,40 @@
-"""The filters that a sweep resumes: each is an ``advance`` of `regime_likelihood`.
+"""The filters that a sweep resumes: each is an ``advance`` of `likelihood`, on a `layout`.
 
-There are p series, m states, k covariates and e known inputs to the states, and q states start
-diffuse. Constant noise is GARCH(1, 1) with alpha = beta = 0. A state stands after the update at
-one time, so the step into time t, like its noise, belongs to the regime of t.
-
-    layout: p, m, k, e, q, the q diffuse states, the state that each input pushes
-    data:   y (p), covariates (k), design (p, m), inputs (e)
-    row:    the two priors, omega (p), alpha (p), beta (p), coefficients (k, p), effects (e),
-            transition (m, m), state_cov (m, m), start_cov (m, m), and corr (p, p) if p > 1
+A state stands after the update at one time, so the step into time t, like its noise, belongs to
+the regime of t.
 """
 
 import math
 
 import numpy as np
 
-from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, routine
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, inlined, routine
 from bayes_gest.kernels.kalman import steps
 from bayes_gest.kernels.kalman.diffuse import average, fold, is_well_conditioned
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.sparse import advance, clear, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.markov.noise import log_upper_tail, log_weighting
+from bayes_gest.kernels.regimes.layout import (
+    DIFFUSE_AT,
+    IS_FIRST,
+    ROW_MARKS,
+    SERIES,
+    SIDE,
+    WEIGHT,
+    garch_coefficients,
+    less_fixed_effects,
+    next_variance,
+    read_layout,
+    with_square,
+)
 from bayes_gest.kernels.regimes.likelihood import HEAD, describe
 
 SCALAR_STATE = 5
 
 
-def matrix_state(p: int, m: int, q: int) -> int:
-    """Return the length of `advance_matrix`'s state."""
-    return 1 + 2 * p + (m + p + q + 1) * (m + p) + q * (q + 1)
+def matrix_state(p: int, m: int, q: int, series: int = 1) -> int:
+    """Return the length of `advance_matrix`'s state, with a variance for each of some series."""
+    return 1 + 2 * p * series + (m + p + q + 1) * (m + p) + q * (q + 1)
 
 
 @routine
@@ -59,15 +67,14 @@ def advance_scalar(
     density: Vector,
 ) -> None:
     """Filter one series with at most one state and no inputs, all in registers."""
-    m = layout[1]
-    k = layout[2]
-    omega = row[HEAD]
-    alpha = row[HEAD + 1]
-    beta = row[HEAD + 2]
-    offset = HEAD + 3 + k
-    transition, shock_variance, start_variance = (
-        (row[offset], row[offset + 1], row[offset + 2]) if m else (0.0, 0.0, 0.0)
-    )
+    places = read_layout(layout)
+    m = places.states
+    k = places.covariates
+    garch = garch_coefficients(row, 1, 0)
+    is_constant = not (garch[1] or garch[2])  # the next time then need not wait for this error
+    transition = row[places.transition_at] if m else 0.0
+    shock_variance = row[places.state_cov_at] if m else 0.0
+    start_variance = row[places.start_cov_at] if m else 0.0
     flat = state[0]
     mean = state[1]
     cov = state[2]
@@ -75,13 +82,12 @@ def advance_scalar(
     square = state[4]
     for t in range(np.uintp(start), np.uintp(stop)):
         if t == 0:
-            flat = float(layout[4])
+            flat = float(places.diffuse)
             cov = start_variance
-            variance = omega / (1.0 - alpha - beta)
         else:
             mean = transition * mean
             cov = transition * transition * cov + shock_variance
-            variance = omega + alpha * square + beta * variance if alpha or beta else omega
+        variance = garch[0] if is_constant else next_variance(t, garch, square, variance)
         error = data[t, 0]
         design = data[t, 1 + k] if m else 0.0
         square = variance
@@ -108,6 +114,16 @@ def advance_scalar(
     state[4] = square
 
 
+@inlined
+def _forget_noise(cov: Matrix, means: Matrix, m: int) -> None:
+    """Clear the states after the first m, which hold the noise."""
+    for i in range(m, len(cov)):
+        for j in range(len(cov)):
+            cov[i, j] = cov[j, i] = 0.0
+        for j in range(len(means)):
+            means[j, i] = 0.0
+
+
 @routine
 def advance_matrix(
     row: Vector,
@@ -120,25 +136,26 @@ def advance_matrix(
     density: Vector,
 ) -> None:
     """Filter any system. The noise is p more states, so a row is taken an element at a time."""
-    p = layout[0]
-    m = layout[1]
-    k = layout[2]
-    e = layout[3]
-    q = layout[4]
+    places = read_layout(layout)
+    p = places.series
+    m = places.states
+    q = places.diffuse
     size = m + p
-    slopes_at = HEAD + 3 * p
-    transition_at = slopes_at + k * p + e
-    state_cov_at = transition_at + m * m
-    start_cov_at = transition_at + 2 * m * m
-    corr_at = transition_at + 3 * m * m
-    rows, columns, values = nonzeros(row[transition_at:state_cov_at].reshape((1, m, m)))
+    has_marks = data.shape[1] > places.data_size
+    width = places.data_size + ROW_MARKS if has_marks else places.data_size
+    transition = row[places.transition_at : places.state_cov_at].reshape((1, m, m))
+    rows, columns, values = nonzeros(transition)
     # state: whether the diffuse states are still to be folded in, h, E z^2, cov, means, root
-    variance = state[1 : 1 + p]
-    square = state[1 + p : 1 + 2 * p]
-    offset = 1 + 2 * p + size * size
-    cov = state[1 + 2 * p : offset].reshape((size, size))
-    means = state[offset : offset + (q + 1) * size].reshape((q + 1, size))
-    root = state[offset + (q + 1) * size :].reshape((q, q + 1))
+    root_at = len(state) - q * (q + 1)
+    means_at = root_at - (q + 1) * size
+    cov_at = means_at - size * size
+    series = (cov_at - 1) // (2 * p)
+    variance = state[1 : 1 + p * series].reshape((series, p))
+    square = state[1 + p * series : cov_at].reshape((series, p))
+    seen = np.zeros((series, p))
+    cov = state[cov_at:means_at].reshape((size, size))
+    means = state[means_at:root_at].reshape((q + 1, size))
+    root = state[root_at:].reshape((q, q + 1))
     half = np.zeros((size, size))
     work = np.zeros((1, size))
     element = (0, 0, 0, 0)
@@ -156,63 +173,79 @@ def advance_matrix(
         first = 0 if state[0] else q
         advance(rows, columns, values, 0, means, first, q + 1, work)
         sandwich(rows, columns, values, 0, cov, half)
+        added_at = places.state_cov_at if t else places.start_cov_at
         for i in range(m):
             for j in range(m):
-                cov[i, j] += row[(state_cov_at if t else start_cov_at) + i * m + j]
-        for j in range(e):
-            means[q, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[slopes_at + k * p + j]
+                cov[i, j] += row[added_at + i * m + j]
+        for j in range(places.inputs):
+            push = data[t, places.inputs_at + j] * row[places.effects_at + j]
+            means[q, layout[places.pushed_at + j]] += push
         for j in range(0 if t else q):
             state[0] = 1.0
             first = 0
-            means[j, layout[5 + j]] = 1.0
+            flat = layout[DIFFUSE_AT + j]
+            means[j, flat] = 1.0
             # A flat prior stays flat under this, which keeps F positive where there is no noise.
             for i in range(0 if row[HEAD : HEAD + p].all() else m):
-                cov[layout[5 + j], layout[5 + j]] += row[state_cov_at + i * m + i]
-        for i in range(p):
-            omega = row[HEAD + i]
-            alpha = row[HEAD + p + i]
-            beta = row[HEAD + 2 * p + i]
-            if t:
-                variance[i] = omega + alpha * square[i] + beta * variance[i]
-            else:
-                variance[i] = omega / (1.0 - alpha - beta)
-            cov[m + i, m + i] = variance[i]
-            for j in range(i):
-                between = row[corr_at + i * p + j] * math.sqrt(variance[i] * variance[j])
-                cov[m + i, m + j] = cov[m + j, m + i] = between
+                cov[flat, flat] += row[places.state_cov_at + i * m + i]
         if t % 16 == 0:
             symmetrise(cov)
 
+        for s in range(series):
+            for i in range(p):
+                garch = garch_coefficients(row, p, i)
+                variance[s, i] = next_variance(t, garch, square[s, i], variance[s, i])
+                square[s, i] = variance[s, i]
+                seen[s, i] = 0.0
+
         total = 0.0
-        for i in range(p):
-            y = data[t, i]
-            if math.isnan(y):
-                continue
-            for j in range(k):
-                y -= data[t, p + j] * row[slopes_at + j * p + i]
-            for j in range(size):
-                design[0, 0, j] = data[t, p + k + i * m + j] if j < m else 1.0 * (j == m + i)
-            innovation_var = steps.project(cov, design, gain, element)
-            steps.update_cov(cov, gain, element, 1.0 / innovation_var)
-            steps.update_means(
-                means, (first, q, q + 1), y, design, gain, element, 1.0 / innovation_var, errors
-            )
-            if first == q:
-                total -= 0.5 * (
-                    LOG_2PI + math.log(innovation_var) + errors[q] ** 2 / innovation_var
+        for block_at in range(0, data.shape[1], width):
+            block = data[t, block_at:]
+            weight = block[places.data_size + WEIGHT] if has_marks else 1.0
+            side = block[places.data_size + SIDE] if has_marks else 0.0
+            s = int(block[places.data_size + SERIES]) if has_marks else 0
+            if has_marks and block[places.data_size + IS_FIRST]:
+                variance[s, 0] = next_variance(0, garch_coefficients(row, 1, 0), 0.0, 0.0)
+                square[s, 0] = square[s, 0] if seen[s, 0] else variance[s, 0]
+            if block_at:
+                _forget_noise(cov, means, m)
+            for i in range(p):
+                cov[m + i, m + i] = variance[s, i] / weight
+                for j in range(i):
+                    product = math.sqrt(variance[s, i] * variance[s, j])
+                    cov[m + i, m + j] = row[places.corr_at + i * p + j] * product
+                    cov[m + j, m + i] = cov[m + i, m + j]
+            for i in range(p):
+                if math.isnan(block[i]):
+                    continue
+                y = less_fixed_effects(row, block, places, i)
+                for j in range(size):
+                    is_own_noise = j == m + i
+                    design[0, 0, j] = block[places.design_at + i * m + j] if j < m else is_own_noise
+                innovation_var = steps.project(cov, design, gain, element)
+                precision = 1.0 / innovation_var
+                steps.update_cov(cov, gain, element, precision)
+                steps.update_means(
+                    means, (first, q, q + 1), y, design, gain, element, precision, errors
                 )
-            else:
-                total += steps.diffuse_update(
-                    root, errors, innovation_var, design, m, tape, element
-                )[0]
+                if side:  # which only a model with no states can have
+                    total += weight * log_upper_tail(side * y / math.sqrt(variance[s, i]))
+                    continue
+                total += log_weighting(variance[s, i], weight)
+                if first == q:
+                    total -= 0.5 * (LOG_2PI + math.log(innovation_var) + errors[q] ** 2 * precision)
+                else:
+                    total += steps.diffuse_update(
+                        root, errors, innovation_var, design, m, tape, element
+                    )[0]
+            for i in range(p):
+                if row[HEAD + p + i] and not math.isnan(block[i]):
+                    mean_shift, added_var = average(root[: q - first], means, m + i, errors)
+                    error = means[q, m + i] + mean_shift
+                    expected = error**2 + cov[m + i, m + i] + added_var
+                    square[s, i] = with_square(square[s, i], seen[s, i], expected, weight)
+                    seen[s, i] += weight
         density[t] = total
-        for i in range(p):
-            square[i] = variance[i]
-            if row[HEAD + p + i] and not math.isnan(data[t, i]):
-                mean_shift, added_var = average(root[: q - first], means, m + i, errors)
-                square[i] = (means[q, m + i] + mean_shift) ** 2 + cov[m + i, m + i] + added_var
 
     # What is left of the noise is rounding, which would keep two filters from ever agreeing.
-    for i in range(m, size):
-        for j in range(size):
-            cov[i, j] = cov[j, i] = 0.0
+    _forget_noise(cov, means, m)

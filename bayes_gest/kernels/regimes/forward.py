@@ -31,6 +31,15 @@ from bayes_gest.kernels.kalman.moments import assign, collapse, observe, predict
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.sparse import at, clear, nonzeros
 from bayes_gest.kernels.markov.hamilton import pick
+from bayes_gest.kernels.markov.noise import log_upper_tail, log_weighting
+from bayes_gest.kernels.regimes.layout import (
+    IS_FIRST,
+    SERIES,
+    SIDE,
+    WEIGHT,
+    next_variance,
+    with_square,
+)
 
 type Cells = tuple[Stack, Matrix, Matrix, Vector, Matrix]
 """The mature cells (3, K, J), the log densities of the young regimes (min_length, J), the log
@@ -233,10 +242,41 @@ def _inherit(gaussians: Stack, memory: Stack, weights: Vector, probabilities: Ma
                 memory[j, i, field] = kept + share * memory[nodes, i, field]
 
 
+@step
+def _see(
+    gaussian: Matrix,
+    y: float,
+    noise: float,
+    marks: Matrix,
+    design: Stack,
+    row: int,
+    i: int,
+    gain: Stack,
+) -> tuple[float, float, float, float]:
+    """Condition on one element of a row.
+
+    Returns its innovation, the variance of that at a weight of 1, its log density, and the expected
+    square of its noise. Only a model with no states can have a censored row.
+    """
+    weight = marks[row, WEIGHT]
+    weighted_noise = noise / weight
+    error, variance = observe(gaussian, y, weighted_noise, design, row, i, gain)
+    if marks[row, SIDE]:
+        log_density = weight * log_upper_tail(marks[row, SIDE] * error / math.sqrt(noise))
+    else:
+        log_density = -0.5 * (LOG_2PI + math.log(variance) + error * error / variance)
+        log_density += log_weighting(noise, weight)
+    share = weighted_noise / variance
+    square = (share * error) ** 2 + weighted_noise * (1.0 - share)
+    return error, variance + (noise - weighted_noise), log_density, square
+
+
 @kernel
 def forward_linear(
     y: Stack,
     design: Stack,
+    first_rows: Indices,
+    marks: Matrix,
     transition: Stack,
     state_cov: Stack,
     drift: Stack,
@@ -248,24 +288,30 @@ def forward_linear(
     min_length: int,
     uniforms: Vector,
     in_full: bool,
-) -> tuple[Vector, Matrix, Indices, Stacks, Stack, Matrix]:
+) -> tuple[Vector, Matrix, Indices, Stacks, Stack, Stack, Matrix]:
     """Filter a linear model whose noise has the variance h = omega + alpha E z^2 + beta h.
 
-    ``y`` (n, J, p) is the data less each node's fixed effects, and ``garch`` (J, p, 3) holds omega,
-    alpha and beta. ``transition``, ``state_cov``, ``drift`` and ``corr`` lead with an axis of 1 or
-    J nodes. ``first`` is the distribution of the first states. With several series, the last p
-    states stand for the noise, and are 0 in those matrices.
+    ``y`` (rows, J, p) is the data less each node's fixed effects. Time t has the rows from
+    ``first_rows[t]`` until the next. Each row has the ``marks`` that `layout` lists.
+
+    ``garch`` (J, p, 3) holds omega, alpha and beta. ``transition``, ``state_cov``, ``drift`` and
+    ``corr`` lead with an axis of 1 or J nodes. ``first`` is the distribution of the first states.
+    With p > 1, the last p states stand for the noise, and are 0 in those matrices.
 
     Returns
     -------
     log_density, staying, drawn
         As for `forward_independent`.
-    innovations : (n or 1, J, p, 2)
-        ``in_full``, each element's innovation and its variance at each node.
-    drawn_gaussians, drawn_variances : (n, size + 1, size) and (n, p)
-        The filtered states and the noise's variance at the drawn node.
+    innovations : (rows or 1, J, p, 3)
+        ``in_full``, each element's innovation, its variance and its log density at each node, given
+        the earlier ones.
+    predictions : (rows or 1, J, 3)
+        ``in_full``, the same for a row's first element given the earlier times alone.
+    drawn_gaussians, drawn_variances : (n, size + 1, size) and (n, series * p)
+        The filtered states and the noise's variances at the drawn node.
     """
-    n, nodes, p = y.shape
+    n = len(first_rows) - 1
+    row_count, nodes, p = y.shape
     size = first.shape[1]
     cells = _empty_cells(chain, nodes, min_length)
     probabilities = cells[-1]
@@ -273,18 +319,22 @@ def forward_linear(
     weights = np.exp(log_weights)
     entries = nonzeros(transition)
     gaussians = np.zeros((nodes + 1, size + 1, size))
-    memory = np.zeros((nodes + 1, p, 2))  # h and E z^2
+    variances = p * (int(marks[:, SERIES].max()) + 1)
+    seen = np.zeros(variances)
+    memory = np.zeros((nodes + 1, variances, 2))  # h and E z^2
     emission = np.empty(nodes)
     work = np.zeros((size + 1, size))
+    unseen = np.zeros((size + 1, size))
     gain = np.empty((1, p, size))
 
     log_density = np.empty(n)
     staying = np.zeros((n, nodes))
     staying[0, 0] = 1.0
     drawn = np.empty(n, np.int64)
-    innovations = np.zeros((n if in_full else 1, nodes, p, 2))
+    innovations = np.zeros((row_count if in_full else 1, nodes, p, 3))
+    predictions = np.zeros((row_count if in_full else 1, nodes, 3))
     drawn_gaussians = np.empty((n, size + 1, size))
-    drawn_variances = np.empty((n, p))
+    drawn_variances = np.empty((n, variances))
     previous_total = 0.0
     for t in range(n):
         if t:
@@ -298,35 +348,54 @@ def forward_linear(
                 predict(gaussian, entries, at(len(transition), j), shock_cov, push, work)
             else:
                 assign(gaussian, first)
-            for i in range(p):
-                if t:
-                    inherited = garch[j, i, 1] * memory[j, i, 1] + garch[j, i, 2] * memory[j, i, 0]
-                    memory[j, i, 0] = garch[j, i, 0] + inherited
-                else:
-                    memory[j, i, 0] = garch[0, i, 0] / (1.0 - garch[0, i, 1] - garch[0, i, 2])
-                memory[j, i, 1] = memory[j, i, 0]
+            node = j if t else 0
+            for v in range(variances):
+                i = v if p > 1 else 0
+                coefficients = garch[node, i, 0], garch[node, i, 1], garch[node, i, 2]
+                memory[j, v, 0] = next_variance(t, coefficients, memory[j, v, 1], memory[j, v, 0])
+                memory[j, v, 1] = memory[j, v, 0]
+                seen[v] = 0.0
                 for other in range(i + 1 if p > 1 else 0):
                     product = math.sqrt(memory[j, i, 0] * memory[j, other, 0])
                     cov = corr[at(len(corr), j), i, other] * product
                     gaussian[size - p + i, size - p + other] = cov
                     gaussian[size - p + other, size - p + i] = cov
 
-            total = 0.0
-            for i in range(p):
-                if math.isnan(y[t, j, i]):
+            for row in range(first_rows[t], first_rows[t + 1]):
+                v = int(marks[row, SERIES])
+                if t and marks[row, IS_FIRST]:
+                    coefficients = garch[j, 0, 0], garch[j, 0, 1], garch[j, 0, 2]
+                    memory[j, v, 0] = next_variance(0, coefficients, 0.0, 0.0)
+                    memory[j, v, 1] = memory[j, v, 0]
+                if not in_full or row == first_rows[t]:
                     continue
-                noise = memory[j, i, 0] if p == 1 else 0.0
-                error, variance = observe(gaussian, y[t, j, i], noise, design, t, i, gain)
-                total -= 0.5 * (LOG_2PI + math.log(variance) + error * error / variance)
-                innovations[t * in_full, j, i, 0] = error
-                innovations[t * in_full, j, i, 1] = variance
-                if p == 1:
-                    share = noise / variance
-                    memory[j, i, 1] = (share * error) ** 2 + noise * (1.0 - share)
-            for i in range(p if p > 1 else 0):
-                if not math.isnan(y[t, j, i]):
-                    place = size - p + i
-                    memory[j, i, 1] = gaussian[size, place] ** 2 + gaussian[place, place]
+                assign(unseen, gaussian)
+                noise = memory[j, v, 0]
+                found = _see(unseen, y[row, j, 0], noise, marks, design, row, 0, gain)
+                for field in range(3):
+                    predictions[row, j, field] = found[field]
+
+            total = 0.0
+            for row in range(first_rows[t], first_rows[t + 1]):
+                v = int(marks[row, SERIES])
+                for i in range(p):
+                    if math.isnan(y[row, j, i]):
+                        continue
+                    noise = memory[j, v, 0] if p == 1 else 0.0
+                    found = _see(gaussian, y[row, j, i], noise, marks, design, row, i, gain)
+                    total += found[2]
+                    for field in range(3 if in_full else 0):
+                        innovations[row, j, i, field] = found[field]
+                    if p == 1:
+                        weight = marks[row, WEIGHT]
+                        memory[j, v, 1] = with_square(memory[j, v, 1], seen[v], found[3], weight)
+                        seen[v] += weight
+                for field in range(3 if in_full and row == first_rows[t] else 0):
+                    predictions[row, j, field] = innovations[row, j, 0, field]
+                for i in range(p if p > 1 else 0):
+                    if not math.isnan(y[row, j, i]):
+                        place = size - p + i
+                        memory[j, i, 1] = gaussian[size, place] ** 2 + gaussian[place, place]
             emission[j] = total if total < math.inf else -math.inf
 
         total = _update(t, emission, log_weights, chain, cells, max_scales)
@@ -334,6 +403,6 @@ def forward_linear(
         previous_total = total
         drawn[t] = pick(probabilities[_FILTERED], uniforms[t])
         assign(drawn_gaussians[t], gaussians[drawn[t]])
-        for i in range(p):
-            drawn_variances[t, i] = memory[drawn[t], i, 0]
-    return log_density, staying, drawn, innovations, drawn_gaussians, drawn_variances
+        for v in range(variances):
+            drawn_variances[t, v] = memory[drawn[t], v, 0]
+    return log_density, staying, drawn, innovations, predictions, drawn_gaussians, drawn_variances

@@ -19,20 +19,28 @@ In a burst of volatility the data fix the path whatever the parameters, so holdi
 parameters from moving. So with one series and one state, some moves hold the states instead, and
 `log_density_of_normals` adds the prior of u and the Jacobian of that change of variables.
 
-    layout: that of `filters`, then the number of shocks at a later time (r) and at the first (s)
-    row:    that of `filters`, then loading (m, r) and start (m, s), whose last q shocks are flat
+    layout: that of `layout`, then the number of shocks at a later time (r) and at the first (s)
+    row:    that of `layout`, then loading (m, r) and start (m, s), whose last q shocks are flat
     path:   a row for each time: u and e (max(r, s) each), z or 0 (p), guesses at z^2 nearby
             and more widely (p each), W (m, m), w (m), and if `is_scalar`, a and (du / da)^2
     state:  a (m), the variances (p), z^2 (p)
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, inlined, routine, step
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, helper, inlined, routine, step
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.sparse import advance, clear, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.regimes.layout import (
+    SweepLayout,
+    garch_coefficients,
+    less_fixed_effects,
+    next_variance,
+    read_layout,
+)
 from bayes_gest.kernels.regimes.likelihood import HEAD, SHOCKS_HELD, STATES_HELD
 from bayes_gest.kernels.regimes.proposals import eliminate
 
@@ -55,8 +63,9 @@ def log_density_of_normals(path: Matrix, start: int, stop: int) -> float:
 
 
 @inlined
-def _guess_variance(omega: float, alpha: float, beta: float, near: float, wide: float) -> float:
+def _guess_variance(garch: tuple[float, float, float], near: float, wide: float) -> float:
     """Guess an error's variance. A longer memory, beta, looks to the squares further away."""
+    omega, alpha, beta = garch
     return (omega + alpha * ((1.0 - beta) * near + beta * wide)) / (1.0 - beta)
 
 
@@ -65,12 +74,11 @@ def look_ahead_scalar(
     row: Vector, data: Matrix, layout: Indices, path: Matrix, start: int, stop: int
 ) -> None:
     """Do `look_ahead` where the layout `is_scalar`."""
-    k = layout[2]
-    omega = row[HEAD]
-    alpha = row[HEAD + 1]
-    beta = row[HEAD + 2]
-    transition = row[HEAD + 3 + k]
-    shock_variance = row[HEAD + 4 + k]
+    places = read_layout(layout)
+    k = places.covariates
+    garch = garch_coefficients(row, 1, 0)
+    transition = row[places.transition_at]
+    shock_variance = row[places.state_cov_at]
     weight = path[stop - 1, _WEIGHT]
     shift = path[stop - 1, _SHIFT]
     for t in range(stop - 1, max(start, 1) - 1, -1):
@@ -79,7 +87,7 @@ def look_ahead_scalar(
         for j in range(k):
             y -= data[t, 1 + j] * row[HEAD + 3 + j]
         if not math.isnan(y):
-            gain = design / _guess_variance(omega, alpha, beta, path[t, _NEAR], path[t, _WIDE])
+            gain = design / _guess_variance(garch, path[t, _NEAR], path[t, _WIDE])
             weight += gain * design
             shift += gain * y
         kept = transition / (1.0 + shock_variance * weight)
@@ -102,22 +110,20 @@ def follow_scalar(
     held: int,
 ) -> None:
     """Do `follow` where the layout `is_scalar`."""
-    k = layout[2]
-    omega = row[HEAD]
-    alpha = row[HEAD + 1]
-    beta = row[HEAD + 2]
-    transition = row[HEAD + 3 + k]
+    places = read_layout(layout)
+    k = places.covariates
+    garch = garch_coefficients(row, 1, 0)
+    transition = row[places.transition_at]
     level = state[0]
     variance = state[1]
     square = state[2]
     for t in range(np.uintp(start), np.uintp(stop)):
         loading = row[-2]
         prior_precision = 1.0
-        variance = omega + alpha * square + beta * variance
+        variance = next_variance(t, garch, square, variance)
         if t == 0:
             loading = row[-1]
-            prior_precision = 1.0 - layout[4]
-            variance = omega / (1.0 - alpha - beta)
+            prior_precision = 1.0 - places.diffuse
         level *= transition
         y = data[t, 0]
         design = data[t, 1 + k]
@@ -161,25 +167,51 @@ def follow_scalar(
     state[2] = square
 
 
+class _Workspace(NamedTuple):
+    """The arrays that both passes work in."""
+
+    root: Matrix
+    responses: Matrix
+    information: Matrix
+    work: Matrix
+    gains: Matrix
+    pivots: Vector
+
+
+@helper
+def _workspace(p: int, m: int, shocks: int) -> _Workspace:
+    return _Workspace(
+        np.zeros((p, p)),
+        np.zeros((p, m + 1)),
+        np.zeros((m + 1, m)),
+        np.zeros((1, m)),
+        np.zeros((shocks, m + 1)),
+        np.zeros(shocks),
+    )
+
+
+@inlined
+def _factors(row: Vector, layout: Indices) -> tuple[Vector, Vector]:
+    """Return the flattened loadings of the first time's shocks, and of a later time's."""
+    start_at = len(row) - layout[1] * layout[-1]
+    return row[start_at:], row[start_at - layout[1] * layout[-2] : start_at]
+
+
 @step
 def _standardise(
-    row: Vector, data_row: Vector, layout: Indices, variance: Vector, root: Matrix, rows: Matrix
+    row: Vector, data_row: Vector, places: SweepLayout, variance: Vector, root: Matrix, rows: Matrix
 ) -> float:
     """Write one time's design and responses as ``rows`` (p, m + 1) with independent unit errors.
 
     A missing response gets a row of zeros. Returns the log of the errors' normalising constant.
     """
-    p = layout[0]
-    m = layout[1]
-    k = layout[2]
-    e = layout[3]
-    slopes_at = HEAD + 3 * p
-    corr_at = slopes_at + k * p + e + 3 * m * m
+    p = places.series
+    m = places.states
     for i in range(p):
         root[i, i] = 1.0
         for j in range(i):
             is_seen = not (math.isnan(data_row[i]) or math.isnan(data_row[j]))
-            root[i, j] = row[corr_at + i * p + j] if is_seen else 0.0
+            root[i, j] = row[places.corr_at + i * p + j] if is_seen else 0.0
     eliminate(root, 0, p, p)
     total = 0.0
     for i in range(p):
@@ -190,23 +222,13 @@ def _standardise(
         scale = 1.0 / (math.sqrt(variance[i]) * root[i, i])
         total += math.log(scale) - 0.5 * LOG_2PI
         for a in range(m):
-            rows[i, a] = data_row[p + k + i * m + a] * scale
-        rows[i, m] = _response(row, data_row, layout, i) * scale
+            rows[i, a] = data_row[places.design_at + i * m + a] * scale
+        rows[i, m] = less_fixed_effects(row, data_row, places, i) * scale
         for j in range(i):
             share = root[i, j] / root[i, i]
             for a in range(m + 1):
                 rows[i, a] -= share * rows[j, a]
     return total
-
-
-@inlined
-def _response(row: Vector, data_row: Vector, layout: Indices, i: int) -> float:
-    """Return the response of series i, less its fixed effects."""
-    p = layout[0]
-    y: float = data_row[i]
-    for j in range(layout[2]):
-        y -= data_row[p + j] * row[HEAD + 3 * p + j * p + i]
-    return y
 
 
 @step
@@ -254,43 +276,31 @@ def look_ahead(
     row: Vector, data: Matrix, layout: Indices, path: Matrix, start: int, stop: int
 ) -> None:
     """Carry what the later responses say back through some times of one regime."""
-    p = layout[0]
-    m = layout[1]
-    k = layout[2]
-    e = layout[3]
-    q = layout[4]
+    places = read_layout(layout)
+    p = places.series
+    m = places.states
     r = layout[-2]
-    s = layout[-1]
-    effects_at = HEAD + 3 * p + k * p
-    near_at = 2 * max(r, s) + p
+    near_at = 2 * max(r, layout[-1]) + p
     ahead_at = near_at + 2 * p
-    transition = row[effects_at + e : effects_at + e + m * m].reshape((1, m, m))
+    transition = row[places.transition_at : places.state_cov_at].reshape((1, m, m))
     rows, columns, values = nonzeros(transition)
-    loading = row[len(row) - m * (r + s) : len(row) - m * s]
+    loading = _factors(row, layout)[1]
+    root, responses, information, work, gains, pivots = _workspace(p, m, r)
     variance = np.zeros(p)
-    root = np.zeros((p, p))
-    responses = np.zeros((p, m + 1))
-    information = np.zeros((m + 1, m))
     half = np.zeros((m, m))
-    work = np.zeros((1, m))
-    gains = np.zeros((r, m + 1))
-    pivots = np.zeros(r)
 
     for t in range(stop - 1, max(start, 1) - 1, -1):
         for i in range(p):
-            omega = row[HEAD + i]
-            alpha = row[HEAD + p + i]
-            beta = row[HEAD + 2 * p + i]
             nearby = path[t, near_at + i]
             widely = path[t, near_at + p + i]
-            variance[i] = _guess_variance(omega, alpha, beta, nearby, widely)
-        _standardise(row, data[t], layout, variance, root, responses)
+            variance[i] = _guess_variance(garch_coefficients(row, p, i), nearby, widely)
+        _standardise(row, data[t], places, variance, root, responses)
         _add_information(path[t, ahead_at:], responses, information)
         _integrate_shocks(loading, r, 0, information, gains, pivots)
-        for j in range(e):
-            push = data[t, p + k + p * m + j] * row[effects_at + j]
+        for j in range(places.inputs):
+            push = data[t, places.inputs_at + j] * row[places.effects_at + j]
             for a in range(m):
-                information[m, a] -= information[layout[5 + q + j], a] * push
+                information[m, a] -= information[layout[places.pushed_at + j], a] * push
         advance(columns, rows, values, 0, information, m, m + 1, work)
         sandwich(columns, rows, values, 0, information[:m], half)
         if t % 16 == 0:
@@ -316,49 +326,31 @@ def follow(
 
     If the shocks are ``held``, it first finds the u that give them.
     """
-    p = layout[0]
-    m = layout[1]
-    k = layout[2]
-    e = layout[3]
-    q = layout[4]
-    r = layout[-2]
-    s = layout[-1]
-    effects_at = HEAD + 3 * p + k * p
-    width = max(r, s)
-    transition = row[effects_at + e : effects_at + e + m * m].reshape((1, m, m))
+    places = read_layout(layout)
+    p = places.series
+    m = places.states
+    width = max(layout[-2], layout[-1])
+    transition = row[places.transition_at : places.state_cov_at].reshape((1, m, m))
     rows, columns, values = nonzeros(transition)
-    loading = row[len(row) - m * (r + s) : len(row) - m * s]
+    start_factor, loading = _factors(row, layout)
+    root, responses, information, work, gains, pivots = _workspace(p, m, width)
     states = state[:m].reshape((1, m))
     variance = state[m : m + p]
     square = state[m + p :]
-    root = np.zeros((p, p))
-    responses = np.zeros((p, m + 1))
-    information = np.zeros((m + 1, m))
-    work = np.zeros((1, m))
-    gains = np.zeros((width, m + 1))
-    pivots = np.zeros(width)
 
     for t in range(start, stop):
-        factor = loading
-        count = r
-        flat = 0
+        factor = loading if t else start_factor
+        count = layout[-2] if t else layout[-1]
+        flat = 0 if t else places.diffuse
         for i in range(p):
-            omega = row[HEAD + i]
-            alpha = row[HEAD + p + i]
-            beta = row[HEAD + 2 * p + i]
-            if t:
-                variance[i] = omega + alpha * square[i] + beta * variance[i]
-            else:
-                variance[i] = omega / (1.0 - alpha - beta)
+            variance[i] = next_variance(t, garch_coefficients(row, p, i), square[i], variance[i])
         if t == 0:
-            factor = row[len(row) - m * s :]
-            count = s
-            flat = q
             clear(states)
         advance(rows, columns, values, 0, states, 0, 1, work)
-        for j in range(e):
-            states[0, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[effects_at + j]
-        total = _standardise(row, data[t], layout, variance, root, responses)
+        for j in range(places.inputs):
+            push = data[t, places.inputs_at + j] * row[places.effects_at + j]
+            states[0, layout[places.pushed_at + j]] += push
+        total = _standardise(row, data[t], places, variance, root, responses)
         _add_information(path[t, 2 * width + 3 * p :], responses, information)
         _integrate_shocks(factor, count, flat, information, gains, pivots)
 
@@ -375,10 +367,10 @@ def follow(
             total -= 0.5 * shock * shock if j < count - flat else -0.5 * LOG_2PI
 
         for i in range(p):
-            error = _response(row, data[t], layout, i)
+            error = less_fixed_effects(row, data[t], places, i)
             standardised = responses[i, m]
             for a in range(m):
-                error -= data[t, p + k + i * m + a] * states[0, a]
+                error -= data[t, places.design_at + i * m + a] * states[0, a]
                 standardised -= responses[i, a] * states[0, a]
             total -= 0.5 * standardised * standardised
             path[t, 2 * width + i] = 0.0 if math.isnan(error) else error

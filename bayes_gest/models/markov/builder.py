@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_gest import families
 from bayes_gest.arguments import choice, whole_number
 from bayes_gest.arrays import Draws
-from bayes_gest.data import Table
-from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
+from bayes_gest.data import Layout, Table
+from bayes_gest.engines.markov.engine import MarkovEngine
 from bayes_gest.engines.markov.family import FamilyMarkov
 from bayes_gest.engines.markov.gap_engine import GapMarkov
 from bayes_gest.engines.markov.linear import GaussianMarkov
@@ -20,14 +19,21 @@ from bayes_gest.families import Family
 from bayes_gest.models import statement
 from bayes_gest.models.markov.results import MarkovEstimate, MarkovFit
 from bayes_gest.models.model import Model
-from bayes_gest.models.regimes.builder import check_switching, listed
 from bayes_gest.models.rounding import above_rounding
-from bayes_gest.models.statement import Responder
+from bayes_gest.models.switching import (
+    check_switching,
+    is_normal,
+    listed,
+    one_regime,
+    read_rows,
+    responder,
+)
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters, Stationary
 from bayes_gest.priors import Prior
-from bayes_gest.processes.switching.change_parameters import for_each_regime
 from bayes_gest.processes.switching.labels import MarkovParameters
+from bayes_gest.processes.switching.layout import for_each_regime
 from bayes_gest.processes.switching.markov_chain import (
+    REGIME,
     TRANSITION,
     move_labels,
     transition_parameter,
@@ -73,6 +79,11 @@ class MarkovSSM(Model):
         matrix ``transition`` then holds at their means. A time's values set the move into it.
     priors, time, spacing
         As for `GaussianSSM`. The prior of ``transition`` is that of staying in a regime.
+    group, replicates
+        As for `GaussianSSM`. Each series has its own chain, with the one transition matrix, and the
+        replicates of a time share its regime. Several series can have no state terms.
+    weights, censor_below, censor_above
+        As for `GEST`. A censored response can have no state terms.
 
     Examples
     --------
@@ -100,6 +111,11 @@ class MarkovSSM(Model):
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
+        group: str | Sequence[str] | None = None,
+        replicates: bool = False,
+        weights: str | None = None,
+        censor_below: float | str | None = None,
+        censor_above: float | str | None = None,
     ) -> None:
         options: dict[str, Any] = {
             "regimes": whole_number(regimes, "regimes", 2, _MOST_REGIMES, FormulaError),
@@ -120,37 +136,38 @@ class MarkovSSM(Model):
                     'priors={"transition": ...}.'
                 )
             formulas.append(statement.read_covariates(transition, "`transition`"))
-        shared = {"priors": priors, "time": time, "spacing": spacing}
-        self._state(formulas, data, options | shared, _responder(formulas[0], options).columns)
+        options |= {"priors": priors, "time": time, "spacing": spacing}
+        options |= {"group": group, "replicates": replicates, "weights": weights}
+        options |= {"censor_below": censor_below, "censor_above": censor_above}
+        statement.one_response(formulas[0], "MarkovSSM")
+        respond = responder(formulas[0], options)
+        shape = read_rows(formulas, options, respond.family)
+        self._state(formulas, data, options, respond.columns, **shape)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
         formula = formulas[0]
-        respond = _responder(formula, options)
-        family = respond.family
+        respond = responder(formula, options)
         count = options["regimes"]
         order = options["order"]
-        _check_statement(formula, family, count, order, len(table))
+        _check_statement(formula, respond.family, count, order, len(table))
+        _check_layout(formula, table.layout, order)
         response = respond(table, formula.responses[0].evaluate(table))
-        if family == families.get("normal"):
-            mu = statement.gaussian_states(formula, table, options["priors"])
-            noise = statement.gaussian_noise(mu)
-        else:
-            mu, noise = statement.family_regression(formula, table, response, options["priors"])
-        one_regime = Parameters([*mu.predictor.parameters, *_autoregression(order), *noise])
-        switching = _switching(options["switching"], one_regime, mu)
-        if "sigma" in switching and not (mu.size or family.discrete):
-            one_regime = Parameters(_away_from_zero(item, response) for item in one_regime.values())
+        mu, noise = one_regime(formula, table, response, options["priors"])
+        single = Parameters([*mu.predictor.parameters, *_autoregression(order), *noise])
+        switching = _switching(options["switching"], single, mu)
+        if "sigma" in switching and not (mu.size or respond.family.discrete):
+            single = Parameters(_away_from_zero(item, response) for item in single.values())
         if "sigma" in switching:
-            one_regime = Parameters(
-                above_rounding(p, response, mu.predictor, options["priors"])
-                for p in one_regime.values()
+            single = Parameters(
+                above_rounding(item, response, mu.predictor, options["priors"])
+                for item in single.values()
             )
         items = [
             for_each_regime(replace(item, switches=True), switching, count)
             if item.name in switching
             else item
-            for item in one_regime.values()
+            for item in single.values()
         ]
         parts = {"mu": mu}
         items = [*items, transition_parameter(count)]
@@ -163,7 +180,7 @@ class MarkovSSM(Model):
         if not np.all(parameters.fixed.get("sigma", 1.0)):
             raise FormulaError("Regimes need some noise, but `sigma` is fixed at 0.")
         if mu.size:
-            return GaussianMarkov(parts, parameters)
+            return GaussianMarkov(parts, parameters, None if respond.weights is None else respond)
         if order and options["gaps"] == "integrate":
             return GapMarkov(parts, parameters, respond, order)
         return FamilyMarkov(parts, parameters, respond, order)
@@ -181,15 +198,23 @@ class MarkovSSM(Model):
         return MarkovEstimate(self, super().mle(method).source.maximum)
 
 
-def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
-    family, trials = statement.read_family(
-        options["family"], options["trials"], options.get("priors")
-    )
-    return Responder(family, statement.one_response(formula, "MarkovSSM"), trials)
+def _check_layout(formula: Formula, layout: Layout, order: int) -> None:
+    if formula.calls and layout.keys:
+        raise FormulaError(
+            f"`group` does not go with `{formula.calls[0].text}`: the series would share that "
+            "state while each has its own chain, so no series' regimes could be summed out without "
+            "every combination of the others'. Use `order` for each series' own dependence, or "
+            "replicates=True for one chain that they all follow."
+        )
+    if order and layout.replicates:
+        raise FormulaError(
+            "`replicates` does not go with `order`: the autoregression reads the one response of "
+            f"an earlier time, and replicates give it several. Write ar({order}) in the formula."
+        )
 
 
 def _check_statement(formula: Formula, family: Family, count: int, order: int, rows: int) -> None:
-    if formula.calls and family != families.get("normal"):
+    if formula.calls and not is_normal(family):
         raise FormulaError(
             f'`{formula.calls[0].text}` needs family="normal", not {family.name}: the states must '
             "be Gaussian given the regimes. Drop the term, or use a lag of the response."
@@ -226,11 +251,11 @@ def _autoregression(order: int) -> list[Parameter]:
     return [Parameter("phi", prior, 0.0, Stationary(), {"lag": range(1, order + 1)})]
 
 
-def _switching(names: list[str] | None, one_regime: Parameters, mu: States) -> tuple[str, ...]:
+def _switching(names: list[str] | None, single: Parameters, mu: States) -> tuple[str, ...]:
     """Check the parameters that switch, and keep them in the user's order."""
     if names is None:
-        names = [name for name in (mu.predictor.intercept or "", "sigma") if name in one_regime][:1]
-    check_switching(names, one_regime, mu, needed=True)
+        names = [name for name in (mu.predictor.intercept or "", "sigma") if name in single][:1]
+    check_switching(names, single, mu, needed=True)
     return tuple(dict.fromkeys(names))
 
 

@@ -6,22 +6,18 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from scipy import stats
 
-from bayes_gest import families
 from bayes_gest.arguments import choice, is_whole, positive, whole_number
 from bayes_gest.data import Table, TimeAxis
-from bayes_gest.engines.garch.engine import GarchEngine
-from bayes_gest.engines.gaussian import GaussianEngine
-from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.exact_garch import ExactGarchRegimes
 from bayes_gest.engines.regimes.family import FamilyRegimes
+from bayes_gest.engines.regimes.garch_rows import GarchRowRegimes
 from bayes_gest.engines.regimes.linear import GarchRegimes, GaussianRegimes
 from bayes_gest.engines.regimes.sampler import slots_needed
-from bayes_gest.errors import DataError, FormulaError, suggest
+from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
 from bayes_gest.inference.records import Trace
 from bayes_gest.models import statement
@@ -32,6 +28,15 @@ from bayes_gest.models.regimes.priors import with_plausible_rates
 from bayes_gest.models.regimes.source import mask_unused
 from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
+from bayes_gest.models.switching import (
+    acts_once,
+    check_switching,
+    is_normal,
+    listed,
+    one_regime,
+    read_rows,
+    responder,
+)
 from bayes_gest.parameters import POSITIVE, Parameters
 from bayes_gest.processes.recursions.variance.stationarity import keep_stationary
 from bayes_gest.processes.switching.change_parameters import (
@@ -42,7 +47,6 @@ from bayes_gest.processes.switching.change_parameters import (
 )
 from bayes_gest.processes.switching.change_points import ChangePoints
 from bayes_gest.results import Estimate
-from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine, States
 from bayes_gest.terms.formula import Formula
 
@@ -89,6 +93,11 @@ class RegimeSSM(Model):
         For a binomial family, as for `GEST`.
     priors, time, spacing
         As for `GaussianSSM`.
+    group, replicates
+        As for `GaussianSSM`. The series share the change points and any states, and each has its
+        own GARCH variance.
+    weights, censor_below, censor_above
+        As for `GEST`. A censored response can have no state terms.
 
     Examples
     --------
@@ -120,12 +129,17 @@ class RegimeSSM(Model):
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
+        group: str | Sequence[str] | None = None,
+        replicates: bool = False,
+        weights: str | None = None,
+        censor_below: float | str | None = None,
+        censor_above: float | str | None = None,
     ) -> None:
         if regimes is not None and breaks is not None:
             raise FormulaError(
                 "Give `regimes` or `breaks`, not both: the breaks fix the number of regimes."
             )
-        options = {
+        options: dict[str, Any] = {
             "regimes": None if regimes is None else whole_number(regimes, "regimes"),
             "breaks": listed(breaks),
             "errors": choice(errors, "errors", ("gaussian", "garch"), FormulaError),
@@ -145,34 +159,27 @@ class RegimeSSM(Model):
                     f"`{name}` is for an unknown number of regimes, and "
                     f"`{'breaks' if regimes is None else 'regimes'}` fixes it. Drop one of them."
                 )
-        parsed = statement.read_formula(formula)
-        response_family, trials = statement.read_family(family, trials)
-        respond = Responder(response_family, parsed.responses[0].text, trials)
-        shared = {"priors": priors, "time": time, "spacing": spacing}
-        self._state([parsed], data, options | shared, respond.columns)
+        options |= {"priors": priors, "time": time, "spacing": spacing}
+        options |= {"group": group, "replicates": replicates, "weights": weights}
+        options |= {"censor_below": censor_below, "censor_above": censor_above}
+        formulas = [statement.read_formula(formula)]
+        respond = responder(formulas[0], options)
+        shape = read_rows(formulas, options, respond.family)
+        self._state(formulas, data, options, respond.columns, **shape)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
         formula = formulas[0]
-        family, trials = statement.read_family(
-            options["family"], options["trials"], options["priors"]
-        )
+        respond = responder(formula, options)
+        family = respond.family
         changes = _change_points(options, table.axis)
-        is_normal = family == families.get("normal")
         is_garch = options["errors"] == "garch"
-        if not is_normal and (is_garch or formula.calls or len(formula.responses) > 1):
-            raise FormulaError(
-                f"Regimes in the {family.name} family need one response, no state terms and no "
-                'GARCH errors. Drop those, or use `family="normal"`.'
-            )
-        respond = Responder(family, formula.responses[0].text, trials)
+        _check_statement(formula, table, respond, is_garch=is_garch)
         response = respond(table, formula.responses[0].evaluate(table))
-        if is_normal:
-            mu = statement.gaussian_states(formula, table, options["priors"])
+        mu, noise = one_regime(formula, table, response, options["priors"])
+        if is_garch:
             garch = plain_garch(mu)
-            noise = garch_noise(garch) if is_garch else statement.gaussian_noise(mu)
-        else:
-            mu, noise = statement.family_regression(formula, table, response, options["priors"])
+            noise = garch_noise(garch)
         if "sigma" in (options["switching"] or ["sigma"]):
             noise = [
                 above_rounding(item, response, mu.predictor, options["priors"]) for item in noise
@@ -190,14 +197,19 @@ class RegimeSSM(Model):
             single = with_plausible_rates(single, mu.predictor, response)
         if is_garch:
             single = _tie_garch(keep_stationary(single), switching)
-        parameters = RegimeParameters(single, switching, changes, len(table))
+        parameters = RegimeParameters(single, switching, changes, len(table.axis))
+        parts: dict[str, States] = {"mu": mu}
+        is_weighted = respond.weights is not None
+        is_plain = table.is_series and table.censoring is None and not is_weighted
+        if is_garch and not is_plain:
+            return GarchRowRegimes(parts, parameters, respond, garch)
         if is_garch:
             is_sampled = options["likelihood"] == "exact" and mu.size > 0
             kind = ExactGarchRegimes if is_sampled else GarchRegimes
-            return kind(GarchEngine(mu, garch, single), parameters)
-        if is_normal:
-            return GaussianRegimes(GaussianEngine({"mu": mu}, single), parameters)
-        return FamilyRegimes(LatentEngine({"mu": mu}, single, respond), parameters)
+            return kind(parts, parameters, None, garch)
+        if mu.size or (is_normal(family) and is_plain):
+            return GaussianRegimes(parts, parameters, respond if is_weighted else None)
+        return FamilyRegimes(parts, parameters, respond)
 
     def _is_of_volatility(self) -> bool:
         return bool(self._options["errors"] == "garch")
@@ -213,8 +225,7 @@ class RegimeSSM(Model):
         if parameters.changes.is_limited or count <= parameters.changes.most:
             return self
         model = copy.copy(self)
-        widened = parameters.with_slots(min(count, MOST_REGIMES))
-        vars(model)["engine"] = type(self.engine)(self.engine.base, widened)
+        vars(model)["engine"] = self.engine.with_slots(min(count, MOST_REGIMES))
         return model
 
     def _holding_params(self, params: Mapping[str, Any] | None) -> Self:
@@ -227,16 +238,11 @@ class RegimeSSM(Model):
         points = trace.parameters.get(POINTS)
         return self if points is None else self._with_slots(points.shape[-1] + 1)
 
-    @own_settings()
-    def build(self) -> pm.Model:
-        """Return an ordinary PyMC model, to extend or to pass to ``pm.sample``.
-
-        Its arrays have a fixed number of regimes. Without ``max_regimes``, a short chain first
-        finds a number that the posterior will hardly reach.
-        """
+    def _of_fixed_size(self) -> Self:
+        """Without ``max_regimes``, find by a short chain a number that will hardly be reached."""
         if self.engine.parameters.changes.is_limited:
-            return self.engine.build()
-        return self._with_slots(slots_needed(self.engine.posterior())).engine.build()
+            return self
+        return self._with_slots(slots_needed(self.engine.posterior()))
 
     def log_likelihood(self, params: Mapping[str, Any], *, method: str | None = None) -> float:
         """Return the log-likelihood, as any model does. ``params`` is as for `simulate`."""
@@ -268,11 +274,30 @@ class RegimeSSM(Model):
         return mask_unused(result, model.engine.parameters)
 
 
-def listed(given: Any) -> list[Any] | None:
-    """Read a list, for which one item may stand."""
-    if given is None:
-        return None
-    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+def _check_statement(formula: Formula, table: Table, respond: Responder, *, is_garch: bool) -> None:
+    family = respond.family
+    has_several = len(formula.responses) > 1
+    if not is_normal(family) and (is_garch or formula.calls or has_several):
+        raise FormulaError(
+            f"Regimes in the {family.name} family need one response, no state terms and no "
+            'GARCH errors. Drop those, or use `family="normal"`.'
+        )
+    if not (is_garch and formula.calls):
+        return
+    term = formula.calls[0].text
+    way_out = 'Drop the state terms, or leave out errors="garch".'
+    if not table.is_series:
+        keyword = "group" if table.layout.keys else "replicates"
+        raise FormulaError(
+            f"With `{keyword}`, the rows of a time would share the states of `{term}`, which hide "
+            "each of their GARCH errors. Every error sets a later variance, so the sum that "
+            f"integrates the states out grows exponentially with those rows. {way_out}"
+        )
+    if respond.weights is not None:
+        raise FormulaError(
+            f"With `weights`, a row's density has a power of its GARCH variance, which depends on "
+            f"the hidden states of `{term}`. It is then no normal observation of them. {way_out}"
+        )
 
 
 def _likelihood(given: str | None, errors: str) -> str | None:
@@ -342,7 +367,7 @@ def _switching(
 ) -> tuple[str, ...]:
     """Check the parameters that switch, or choose the intercept and what sets a variance."""
     if names is None:
-        names = [k for k, once in _acts_once(mu).items() if not once]
+        names = [k for k, once in acts_once(mu).items() if not once]
         names += ["sigma", "omega", "alpha", "beta"]
         if mu.predictor.intercept:
             names.append(mu.predictor.intercept)
@@ -351,31 +376,6 @@ def _switching(
         names = [name for name in names if name in single.slices]
     check_switching(names, single, mu, needed=needed)
     return tuple(item.name for item in single.free if item.name in names)
-
-
-def _acts_once(mu: States) -> dict[str, bool]:
-    """Tell, for each shock's standard deviation, whether it acts only once."""
-    return {f"{term.name}_{shock.name}": shock.once for term in mu.terms for shock in term.shocks}
-
-
-def check_switching(names: list[str], single: Parameters, mu: States, *, needed: bool) -> None:
-    """Refuse names that cannot switch, or none where some are ``needed``."""
-    for name in names:
-        if not isinstance(name, str) or name not in single:
-            raise FormulaError(
-                f"`switching` names `{name}`, which is not a parameter of this model. "
-                + suggest(name, single)
-            )
-        if name in single.fixed:
-            raise FormulaError(f"`{name}` is fixed by `priors`, so it cannot also be `switching`.")
-        if _acts_once(mu).get(name):
-            raise FormulaError(f"`{name}` acts once, on the whole series, so it cannot switch.")
-    if needed and not names:
-        free = [item.name for item in single.free]
-        raise FormulaError(
-            f"No parameter switches, so the regimes would not differ. Name one in `switching`. "
-            f"{suggest('', free)}"
-        )
 
 
 def _tie_garch(single: Parameters, switching: tuple[str, ...]) -> Parameters:

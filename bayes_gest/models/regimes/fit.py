@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
-from bayes_gest.models.regimes.plots import regime_layout
+from bayes_gest.models.regimes.plots import panel_regime_layout, regime_layout
 from bayes_gest.models.regimes.source import SampledRegimes
 from bayes_gest.processes.switching.change_parameters import COUNT, POINTS
 from bayes_gest.results import plots
@@ -188,7 +188,6 @@ class RegimeFit(Fit):
 
     def _fit_layout(self) -> plots.Layout:
         observations = self._engine.observations
-        parameters = self._engine.parameters
         rows = plots.shown_rows(len(observations))
         bands = self._bands(rows)
         # An intercept alone is the fit, on the scale of its link.
@@ -196,7 +195,14 @@ class RegimeFit(Fit):
         if predictor.coefficients == (predictor.intercept,):
             bands.paths.pop("mu_intercept", None)
         layout = plots.fit_layout(observations, rows, bands)
-        prior = None
-        if not parameters.changes.is_counted:
-            prior = np.exp(parameters.changes.log_count(parameters.n)[1:])
-        return regime_layout(layout, self.regimes(), prior)
+        return regime_layout(layout, self.regimes(), self._count_prior())
+
+    def _panel_fit_layout(self, groups: Any) -> plots.Layout:
+        layout = super()._panel_fit_layout(groups)
+        return panel_regime_layout(layout, self.regimes(), self._count_prior())
+
+    def _count_prior(self) -> Array | None:
+        parameters = self._engine.parameters
+        if parameters.changes.is_counted:
+            return None
+        return np.exp(parameters.changes.log_count(parameters.n)[1:])

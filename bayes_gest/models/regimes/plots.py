@@ -9,6 +9,32 @@ from bayes_gest.arrays import Array
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
 
 
+def _changes(regimes: xr.Dataset, ax: Any) -> None:
+    times = time_axis(ax, regimes.indexes["time"])
+    probability = regimes["change_probability"].values
+    ax.vlines(times[probability > 0], 0, probability[probability > 0], color=ORANGE, linewidth=1.5)
+    ax.set_ylim(0, max(1.05 * probability.max(), 0.05))
+    title(ax, "probability that a new regime starts")
+
+
+def _counts(regimes: xr.Dataset, prior: Array, ax: Any) -> None:
+    numbers = regimes["n_regimes"].values
+    ax.bar(numbers, regimes["probability"].values, color=BLUE, label="posterior")
+    ax.plot(numbers, prior, "o", color=GREY, markersize=4, label="prior")
+    ax.set_xticks(numbers[:: -(-len(numbers) // 20)])
+    ax.legend(frameon=False, fontsize="small", ncols=2)
+    title(ax, "probability of each number of regimes")
+
+
+def panel_regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layout:
+    """Put the same panels under those of several series."""
+    added: list[Panel] = [partial(_changes, regimes)]
+    if prior is not None:
+        added.append(partial(_counts, regimes, prior))
+    heights = [*(fit.heights or ()), *[1.7] * len(added)]
+    return fit._replace(panels=[*fit.panels, *added], heights=heights, wide=fit.wide + len(added))
+
+
 def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layout:
     """Put the probability of a change under the data, then the count if it has a ``prior``."""
     time_axes: list[Any] = []
@@ -20,29 +46,12 @@ def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layo
             ax.sharex(time_axes[0])
         time_axes.append(ax)
 
-    def changes(ax: Any) -> None:
-        times = time_axis(ax, regimes.indexes["time"])
-        probability = regimes["change_probability"].values
-        ax.vlines(
-            times[probability > 0], 0, probability[probability > 0], color=ORANGE, linewidth=1.5
-        )
-        ax.set_ylim(0, max(1.05 * probability.max(), 0.05))
-        title(ax, "probability that a new regime starts")
-
-    def counts(ax: Any) -> None:
-        numbers = regimes["n_regimes"].values
-        ax.bar(numbers, regimes["probability"].values, color=BLUE, label="posterior")
-        ax.plot(numbers, prior, "o", color=GREY, markersize=4, label="prior")
-        ax.set_xticks(numbers[:: -(-len(numbers) // 20)])
-        ax.legend(frameon=False, fontsize="small", ncols=2)
-        title(ax, "probability of each number of regimes")
-
     panels: list[Panel] = [partial(on_shared_axis, panel) for panel in fit.panels]
     heights = list(fit.heights or ())
     first = fit.needed
-    panels.insert(first, partial(on_shared_axis, changes))
+    panels.insert(first, partial(on_shared_axis, partial(_changes, regimes)))
     heights.insert(first, 1.7)
     if prior is not None:
-        panels.append(counts)
+        panels.append(partial(_counts, regimes, prior))
         heights.append(1.7)
     return Layout(panels, first, heights=heights)

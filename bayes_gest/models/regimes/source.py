@@ -79,7 +79,7 @@ class SampledRegimes(Sampled):
         axis = engine.observations.table.axis
         single = engine.parameters.single
         rows = (np.array(_PROBES) * len(axis)).astype(int)
-        index = self.sample.by_chain(engine.regime_index(self.sample.draws, rows))
+        index = self.sample.by_chain(engine.parameters.regimes_at(self.sample.draws, rows))
         for item in single.free:
             for label, place in item.elements().items():
                 values = element(self.trace.parameters[item.name], place)
@@ -130,7 +130,12 @@ class SampledRegimes(Sampled):
         tails = 2 * np.minimum(predictive.cdf, 1 - predictive.cdf_below)
         is_surprise = (tails < min(_CHANCE_SURPRISES / tails.size, 0.02)).any(axis=1)
         length = int(np.clip(self.engine.parameters.changes.min_length - 1, 1, _LONGEST_SPIKE))
-        return np.asarray(np.convolve(is_surprise, np.ones(length))[:n] > 0)
+        table = self.engine.observations.table
+        marks = is_surprise.copy()
+        for lag in range(1, length):
+            earlier = table.before(np.arange(n), lag)
+            marks |= (earlier >= 0) & is_surprise[earlier]
+        return np.asarray(marks)
 
     def comparable(self) -> dict[str, Array]:
         is_counted = self.engine.parameters.changes.is_counted

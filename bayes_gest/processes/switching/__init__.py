@@ -1,0 +1,1 @@
+"""Switching: a discrete path, Markov or by change points, that indexes parameters."""

@@ -1,100 +1,30 @@
-"""Parameters of which some take a new value in each regime.
+"""Parameters that take new values at change points, with the same prior in every regime.
 
-A switching parameter gains a leading ``regime`` dimension, and has the same prior in every regime.
-Where the number of regimes is unknown, that dimension has room for the most. The slots that a draw
-does not use repeat its last regime, and its unused change points are 0.
+Where the number of regimes is unknown, the ``regime`` dimension has room for the most. The slots
+that a draw does not use repeat its last regime, and its unused change points are 0.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep
+from bayes_gest.arrays import Array, Draws, Rng, Tensor, Values, is_symbolic
+from bayes_gest.draws import count_draws
 from bayes_gest.errors import FormulaError
-from bayes_gest.parameters.domains import Domain, Interval, Shape
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.table import Parameters
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.processes.switching.change_points import ChangePoints
+from bayes_gest.processes.switching.layout import SwitchingParameters, for_each_regime
 
 COUNT = "n_regimes"
 POINTS = "change_points"
 MOST_REGIMES = 500
 
 
-def in_regime(values: Values, switching: Sequence[str], regime: int) -> dict[str, Tensor]:
-    """Return one regime's values."""
-    return {k: value[regime] if k in switching else value for k, value in values.items()}
-
-
-@dataclass(frozen=True, eq=False)
-class EachRegime(Domain):
-    """The range of each regime's value. It may depend only on fixed and switching parameters."""
-
-    inner: Domain
-    switching: tuple[str, ...]
-
-    @property
-    def ends(self) -> float:
-        return self.inner.ends
-
-    def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
-    ) -> tuple[Tensor, Tensor]:
-        split = free.reshape((*tuple(free.shape)[:-1], shape[0], self.inner.size(shape[1:])))
-        value, log_jacobian = self.inner.constrain(split, shape[1:], values, hold)
-        return value, log_jacobian.sum(axis=-1)
-
-    def unconstrain(self, value: Array, values: Values) -> Array:
-        by_regime = (in_regime(values, self.switching, r) for r in range(len(value)))
-        return np.concatenate(list(map(self.inner.unconstrain, value, by_regime)))
-
-    def contains(self, value: Array, shape: Shape, values: Values) -> Array:
-        return np.asarray(self.inner.contains(value, shape[1:], values).all(axis=-1))
-
-    def describe(self) -> str:
-        return f"{self.inner.describe()}, in each regime"
-
-    def size(self, shape: Shape) -> int:
-        return shape[0] * self.inner.size(shape[1:])
-
-    def distinct(self, shape: Shape) -> Array:
-        return np.broadcast_to(self.inner.distinct(shape[1:]), shape)
-
-    def under(self, prior: Prior, name: str) -> "EachRegime":
-        return replace(self, inner=self.inner.under(prior, name))
-
-    def log_prior(self, prior: Prior, value: Tensor, hold: Hold) -> Tensor:
-        count = (value.type if is_symbolic(value) else value).shape[0]
-        return sum(self.inner.log_prior(prior, value[r], hold) for r in range(count))
-
-    def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
-        by_regime = [
-            self.inner.variable(
-                f"{name}_{r}",
-                prior,
-                shape[1:],
-                dims[1:] or None,
-                in_regime(values, self.switching, r),
-            )
-            for r in range(shape[0])
-        ]
-        return pm.Deterministic(name, pt.stack(by_regime), dims=dims)
-
-
-def for_each_regime(item: Parameter, switching: tuple[str, ...], count: int) -> Parameter:
-    """Give a parameter a leading dimension of regimes."""
-    domain = item.domain
-    if not isinstance(domain, Interval):
-        domain = EachRegime(domain, switching)
-    return replace(item, domain=domain, coords={"regime": range(count), **item.coords})
-
-
-class RegimeParameters(Parameters):
+class RegimeParameters(SwitchingParameters):
     """The parameters of every regime of n times, from the ``single`` regime's.
 
     ``n_regimes`` and ``change_points`` are among them where they are unknown. No one vector of
@@ -124,6 +54,10 @@ class RegimeParameters(Parameters):
         changes = replace(self.changes, most=most)
         return RegimeParameters(self.single, self.switching, changes, self.n)
 
+    def over(self, n: int) -> "RegimeParameters":
+        """Return the parameters of a longer or a shorter time axis."""
+        return RegimeParameters(self.single, self.switching, self.changes, n)
+
     def count(self, values: Values) -> Tensor:
         """Return the number of regimes."""
         return values.get(COUNT, self.changes.most)
@@ -131,6 +65,40 @@ class RegimeParameters(Parameters):
     def points(self, values: Values) -> Tensor:
         """Return the change points, unused ones too."""
         return values.get(POINTS, np.array(self.changes.breaks or (), np.int64))
+
+    def slots(self, values: Values) -> int:
+        count = self.count(values)
+        return self.changes.most if is_symbolic(count) else int(count)
+
+    def path(self, values: Values) -> Tensor:
+        count = self.count(values)
+        points = self.points(values)
+        times = np.arange(self.n + 1)
+        if not is_symbolic(points):
+            return np.searchsorted(points[: int(count) - 1], times, "right")
+        is_used = np.arange(1, self.changes.most) < count
+        return ((times[:, None] >= points) & is_used).sum(axis=1)
+
+    def regimes_at(self, draws: Draws, times: Array) -> Array:
+        """Return the `path` of every draw at some times, (S, times)."""
+        count = np.asarray(self.count(draws))[..., None]
+        points = self.points(draws)
+        regimes = np.zeros((count_draws(draws), len(times)), np.int64)
+        for change in range(points.shape[-1]):
+            regimes += (times >= points[..., change, None]) & (change + 1 < count)
+        return regimes
+
+    def shown(self, values: Values, regime: Array, series: int) -> dict[str, Array]:
+        """Show the parameters, since the third regime of one draw need not be another's third."""
+        paths = {}
+        for name in self.switching:
+            item = self.single[name]
+            if item.dims == ("series",):
+                paths[name] = values[name]
+                continue
+            for label, index in item.elements().items():
+                paths[label] = np.repeat(values[name][(..., *index)][..., None], series, axis=-1)
+        return paths
 
     def draw(self, count: int, rng: Rng) -> dict[str, Array]:
         slots = self.changes.most

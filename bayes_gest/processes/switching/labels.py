@@ -15,7 +15,8 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.parameters import Domain, Interval, Marginal, Parameter, Parameters
 from bayes_gest.parameters.domains import Shape, log_sigmoid
 from bayes_gest.priors import Prior
-from bayes_gest.processes.switching.markov_chain import TRANSITION, move_places
+from bayes_gest.processes.switching.layout import SwitchingParameters
+from bayes_gest.processes.switching.markov_chain import REGIME, TRANSITION, move_places
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ def keep_rising(value: Tensor) -> None:
     pm.Potential("regime_order", pt.switch(is_rising(value), 0.0, -np.inf))
 
 
-class MarkovParameters(Parameters):
+class MarkovParameters(SwitchingParameters):
     """The parameters of ``count`` regimes, which the first of ``switching`` puts in order.
 
     ``origin`` holds values, as `constrain_each` gives them, at which searches start.
@@ -97,6 +98,16 @@ class MarkovParameters(Parameters):
 
     def start(self, **changes: Any) -> Array:
         return super().start(**{**self.origin, **changes})
+
+    def path(self, values: Values) -> Tensor:
+        path = values[REGIME]
+        return namespace(path).concatenate([path, path[-1:]])
+
+    def slots(self, values: Values) -> int:
+        return self.count
+
+    def shown(self, values: Values, regime: Array, series: int) -> dict[str, Array]:
+        return {REGIME: regime[..., None]}
 
     def key(self, values: Values) -> Tensor:
         """Return the numbers (..., K) that the regimes are reported in order of."""

@@ -13,8 +13,11 @@ from bayes_gest.errors import FormulaError
 from bayes_gest.parameters import Domain, Interval, Parameter
 from bayes_gest.parameters.domains import Shape, log_sigmoid
 from bayes_gest.priors import Prior
+from bayes_gest.processes.switching.layout import is_constant
 
 TRANSITION = "transition"
+REGIME = "regime"
+"""The name of the path of regimes, and of a sampler's latent array of them."""
 
 
 def move_places(count: int) -> Array:
@@ -159,6 +162,14 @@ def stationary(matrix: Tensor, count: int) -> Tensor:
         weights.append(sum(weights[i] * reduced[i, j] for i in range(j)))
     distribution = xp.stack(weights, axis=-1)
     return distribution / distribution.sum(axis=-1, keepdims=True)
+
+
+def log_path_prior(path: Tensor, transitions: Tensor, start: Tensor, count: int) -> Tensor:
+    """Return the graph of a path's log probability. Matrix t, of 1 or n, leads into time t."""
+    is_in = pt.eq(path[:, None], np.arange(count)).astype(float)
+    later = transitions if is_constant(transitions) else transitions[1:]
+    predicted = (is_in[:-1, :, None] * later).sum(axis=1)
+    return pt.log((predicted * is_in[1:]).sum(axis=1)).sum() + pt.log((is_in[0] * start).sum())
 
 
 def draw_regime(probabilities: Array, rng: Rng) -> Array:

@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import bayes_gest as bg
+from bayes_gest.data import with_future
+from bayes_gest.draws import as_draw
 from tests.support.fits import quietly
 from tests.support.markov import all_paths, at
 from tests.support.posteriors import assert_mean
@@ -78,27 +80,61 @@ ERRORS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("family", "outlier"), [*((name, 0.0) for name in ERRORS), ("student_t", 8.0), ("LO", 8.0)]
-)
-def test_other_errors_match_quadrature_over_the_missing_value(family, outlier):
-    """The errors that read the missing value are a fitted mixture, so this is not exact.
-
-    The mixture does not follow a tail as light as the skew normal's out to such an outlier.
-    """
-    shape, log_density = ERRORS[family]
-    y, (paths, logs) = series([4])[:8], all_paths(TWO, 8)
-    y[5] += outlier
+def on_a_grid(y, log_density, last=None):
+    """Return each path and its log density, over the value at time 4. ``last`` scores time 5."""
+    paths, logs = all_paths(TWO, len(y))
     grid = np.linspace(-40, 40, 801)
     filled = np.where(np.isnan(y), grid[:, None], y)
-    deviations, logs = filled[:, None] - MEANS[paths], logs + np.log(0.1)
-    for t in range(2, 8):
+    deviations = filled[:, None] - MEANS[paths]
+    for t in range(2, len(y)):
         error = deviations[..., t] - (PHI[paths[:, t]] * deviations[..., [t - 1, t - 2]]).sum(-1)
-        logs = logs + log_density(error / SIGMAS[paths[:, t]]) - np.log(SIGMAS[paths[:, t]])
+        sigma = SIGMAS[paths[:, t]]
+        if t == 5 and last is not None:
+            logs = logs + last(error / sigma)
+        else:
+            logs = logs + log_density(error / sigma) - np.log(sigma)
+    return paths, logsumexp(logs, axis=0) + np.log(0.1)
+
+
+@pytest.mark.parametrize("family", ERRORS)
+@pytest.mark.parametrize("outlier", [0.0, 8.0])
+def test_other_errors_match_quadrature_over_the_missing_value(family, outlier):
+    """A fitted mixture cannot follow the skew normal's tail to the outlier, and gives way."""
+    shape, log_density = ERRORS[family]
+    y = series([4])[:8]
+    y[5] += outlier
+    paths, logs = on_a_grid(y, log_density)
     model = bg.MarkovSSM("y ~ 1", {"y": y}, order=2, family=family, switching=SWITCHING)
     assert model.log_likelihood(PARAMS | shape) == pytest.approx(logsumexp(logs), abs=0.1)
-    exact = softmax(logsumexp(logs, axis=0)) @ paths
-    assert_allclose(at(model, PARAMS | shape).regimes()["probability"][:, 1], exact, atol=0.02)
+    result = at(model, PARAMS | shape)
+    scores = result.source.resolved.engine.one_step_density(result.source.sample.draws)
+    assert scores.sum() == pytest.approx(logsumexp(logs), abs=0.1)
+    assert_allclose(result.regimes()["probability"][:, 1], softmax(logs) @ paths, atol=0.02)
+
+
+def test_a_censored_weighted_value_after_a_gap_has_its_tail():
+    y = series([4])[:8]
+    paths, logs = on_a_grid(y, stats.norm.logpdf, lambda z: 2 * stats.norm.logsf(z))
+    frame = {"y": y, "above": np.arange(8) == 5, "w": 1 + (np.arange(8) == 5)}
+    options = {"censor_above": "above", "weights": "w", "switching": SWITCHING}
+    model = bg.MarkovSSM("y ~ 1", frame, order=2, **options)
+    assert model.log_likelihood(PARAMS) == pytest.approx(logsumexp(logs), abs=1e-6)
+    found = at(model, PARAMS).regimes()["probability"][:, 1]
+    assert_allclose(found, softmax(logs) @ paths, atol=1e-3)
+
+
+@pytest.mark.parametrize("gaps", [(1,), (4, 5), (2, 4, 6, 7), (3, 4, 5, 6), (7, 8)])
+def test_the_quadrature_agrees_with_the_exact_filter_of_normal_errors(gaps):
+    engine = bg.MarkovSSM("y ~ 1", {"y": series(gaps)}, order=2, switching=SWITCHING).engine
+    draws = as_draw(engine.parameters.complete(PARAMS))
+    both = engine, engine._by_quadrature()
+    assert_allclose(*(x.one_step_density(draws) for x in both), atol=0.02)
+    assert_allclose(*(np.array(x.one_step(draws)) for x in both), rtol=0.02, atol=0.02)
+    future = with_future(engine.observations.table, 1)
+    many = {name: np.repeat(value, 4000, axis=0) for name, value in draws.items()}
+    ahead = [x.forecast(many, future, np.random.default_rng(i))[0].T for i, x in enumerate(both)]
+    assert_mean(ahead[0][0] - ahead[1][0], 0.0)
+    assert_mean(ahead[0][0] ** 2 - ahead[1][0] ** 2, 0.0)
 
 
 def test_a_recession_is_still_seen_after_a_missing_quarter():

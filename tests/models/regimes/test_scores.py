@@ -193,7 +193,7 @@ def test_bursty_garch_around_a_level_matches_the_sum_of_exact_filters(seed):
     template = bg.RegimeSSM("y ~ rw()", {"y": np.sin(np.arange(120))}, **options)
     y = template.simulate(truth, random_seed=seed)["y"].values[0]
     engine = bg.RegimeSSM("y ~ rw()", {"y": y - y[0]}, **options).engine
-    given = IntegratedGarchRegimes(engine.base, engine.parameters)
+    given = IntegratedGarchRegimes(engine.parts, engine.parameters, None, engine.recursion)
     expected, likeliest = sum_over_paths(given, each)
     merged = on_two_values(given, each)
     exact = ExactAtNodes(merged, take(likeliest, 0))

@@ -69,7 +69,7 @@ def test_garch_intervals_cover_with_a_change_point():
         model = bg.RegimeSSM("y ~ rw()", data, errors="garch", priors=priors)
         source = sample(model, 400, 1, tune=150).source
         draws = source.sample.draws
-        index = source.engine.regime_index(draws, np.array([125, 375]))
+        index = source.engine.parameters.regimes_at(draws, np.array([125, 375]))
         for name, truth in truths.items():
             low, high = np.quantile(np.take_along_axis(draws[name], index, 1), [0.05, 0.95], axis=0)
             covered[name] += list((low <= truth) & (truth <= high))
