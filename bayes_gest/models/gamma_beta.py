@@ -162,7 +162,8 @@ class GammaBetaSSM(Model):
             return float(np.sqrt(value)) if options["squared"] else value
 
         steps = table.steps[observations.rows]
-        by_series = pd.Series(steps).groupby(table.groups.codes[observations.rows]).indices
+        codes = table.groups.codes[observations.rows]
+        by_series: Any = pd.Series(steps).groupby(codes).indices
         centres = {
             table.groups.labels[code]: (int(steps[rows[0]]), typical(rows))
             for code, rows in by_series.items()

@@ -41,7 +41,11 @@ from bayes_gest.terms.predictor import Predictor, evaluate_responses
 from bayes_gest.terms.term import Scale
 
 _MAX_LAGS = 30
-_RECURSIONS = {"garch": Garch, "egarch": Egarch, "aparch": Aparch}
+_RECURSIONS: dict[str, type[Garch | Egarch | Aparch]] = {
+    "garch": Garch,
+    "egarch": Egarch,
+    "aparch": Aparch,
+}
 _BACKCAST_DECAY = 0.94
 _BACKCAST_TIMES = 75
 # Each family's form that has `mu` as its mean and `sigma` as its standard deviation.

@@ -73,8 +73,10 @@ def at_rest(
     given = alpha, gamma, beta
     xp = namespace(omega, *given)
     lags = max(map(_lags, given))
-    zero = 0.0 * sum(x[..., 0] for x in given if _lags(x))
-    by_lag = [[x[..., j] + zero if j < _lags(x) else zero for x in given] for j in range(lags)]
+    zero: Tensor = 0.0 * sum(x[..., 0] for x in given if _lags(x))
+    by_lag: list[list[Tensor]] = [
+        [x[..., j] + zero if j < _lags(x) else zero for x in given] for j in range(lags)
+    ]
     persistence = [a + g / 2 + b for a, g, b in by_lag]
     unconditional = omega[0] / (1 - sum(share[0] for share in persistence))
 

@@ -151,7 +151,9 @@ class ExactGarchEngine(IntegratedGarchEngine):
         return standardised_errors(self.recursion, draws, rows, rng)
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        return (self._given_states or super()).conditional_density(draws, paths)
+        if self._given_states is None:
+            return super().conditional_density(draws, paths)
+        return self._given_states.conditional_density(draws, paths)
 
     def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
         if not self.recursion.shapes:

@@ -73,10 +73,12 @@ def _rule(resolution: GaussianSum) -> Rule:
 
 def variances_of(equation: VarianceEquation, kind: int = GARCH) -> Variances:
     """Lay out an equation at one value of the parameters, for normal errors and plain rows."""
-    arrays = map(_kernel_array, equation[:4])
+    level, weights, pending, corr = map(_kernel_array, equation[:4])
     power = float(equation.power)
     premium = float(equation.premium)
-    return Variances(*arrays, kind, power, premium, _NORMAL, np.ones(1), np.zeros(1))
+    return Variances(
+        level, weights, pending, corr, kind, power, premium, _NORMAL, np.ones(1), np.zeros(1)
+    )
 
 
 @np.errstate(all="ignore")
