@@ -37,7 +37,7 @@ from bayes_gest.inference.population import maximise_marginal
 from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
-from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting, States
+from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting
 from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by_nuts
 from bayes_gest.structure.forecasting.forward import run_forward
 from bayes_gest.structure.identification import refuse_constant
@@ -67,10 +67,6 @@ class LatentEngine(FamilyEngine):
         *,
         is_gaussian: bool = False,
     ) -> None:
-        parts = {
-            name: Layered.of_series(part.predictor) if isinstance(part, States) else part
-            for name, part in parts.items()
-        }
         self.parameters = parameters
         self.resolution = Resolution()
         self.correction: Array | None = None
