@@ -33,6 +33,7 @@ from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine
+from bayes_gest.structure.pymc_model import to_pymc
 from bayes_gest.terms.formula import Formula
 
 _BUILDERS: dict[str, type["Model"]] = {}
@@ -141,7 +142,8 @@ class Model(ABC):
         """Return an ordinary PyMC model, to extend or to pass to ``pm.sample``.
 
         Where states are sampled, their prior is partly a potential, which PyMC's prior predictive
-        ignores: draw from the prior with `simulate`.
+        ignores: draw from the prior with `simulate`. `from_idata` makes a `Fit` of the draws. For a
+        `RegimeSSM` with no ``max_regimes``, a short chain first finds how many to make room for.
 
         Returns
         -------
@@ -155,7 +157,8 @@ class Model(ABC):
         >>> sorted(variable.name for variable in model.free_RVs)
         ['mu_rw_sd', 'sigma']
         """
-        return with_checksums(self._of_fixed_size().engine.build(), self)
+        density = self._of_fixed_size().engine.joint_density()
+        return with_checksums(to_pymc(density), self)
 
     def _of_fixed_size(self) -> Self:
         """Return the model whose arrays PyMC can hold, if the data choose their sizes."""

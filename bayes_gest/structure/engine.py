@@ -14,7 +14,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
@@ -24,7 +23,6 @@ from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import undetermined_times
 from bayes_gest.structure.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.structure.observations import Observations, Paths
-from bayes_gest.structure.pymc_model import to_pymc
 from bayes_gest.structure.records import OneStep, Place, Reweighting, Serial, SharedStates
 from bayes_gest.structure.states import States
 from bayes_gest.terms.expressions import Expression
@@ -79,13 +77,9 @@ class Engine(ABC):
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         """The ways to sample the posterior, by the name of the method, the default first."""
 
+    @abstractmethod
     def joint_density(self) -> JointDensity:
         """Return the one log density, which the samplers draw from and `build` hands to PyMC."""
-        raise NotImplementedError
-
-    def build(self) -> pm.Model:
-        """Return the model for PyMC."""
-        return to_pymc(self.joint_density())
 
     @abstractmethod
     def one_step_density(self, draws: Draws) -> Array:
