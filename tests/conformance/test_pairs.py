@@ -43,8 +43,8 @@ def test_every_builder_is_a_feature():
 
 def test_another_builders_keyword_is_refused_with_the_builders_that_take_it():
     nile = bg.datasets.load("nile")
-    with pytest.raises(bg.FormulaError, match="GarchSSM does not take `weights`.* for GEST"):
-        bg.GarchSSM("flow ~ 1", nile, weights="w")
+    with pytest.raises(bg.FormulaError, match="GarchSSM does not take `trials`.* for .*GEST"):
+        bg.GarchSSM("flow ~ 1", nile, trials="n")
     with pytest.raises(TypeError, match="wieghts"):
         bg.GarchSSM("flow ~ 1", nile, wieghts="w")
     assert "asymmetric" in inspect.signature(bg.GarchSSM).parameters
