@@ -154,10 +154,15 @@ def test_the_cause_is_named(data, options, message):
         bg.GEST("y ~ 1", data, **options)
 
 
-@pytest.mark.parametrize("builder", [bg.MarkovSSM, bg.RegimeSSM, bg.auto])
-def test_other_builders_name_censoring(builder):
+@pytest.mark.parametrize("builder", [bg.GaussianSSM, bg.GarchSSM, bg.MarkovSSM, bg.RegimeSSM])
+def test_other_builders_read_limits_from_text(builder):
+    model = builder("y ~ 1", {"y": ["3", "≤2", "5", "4"] * 5})
+    assert list(model.engine.has_mass) == [False, True, False, False] * 5
+
+
+def test_auto_names_censoring():
     with pytest.raises(bg.DataError, match=r"'≤2' at .*censored value.*GEST"):
-        builder("y" if builder is bg.auto else "y ~ 1", {"y": ["3", "≤2", "5", "4"] * 5})
+        bg.auto("y", {"y": ["3", "≤2", "5", "4"] * 5})
 
 
 def test_lags_read_what_would_be_recorded():
