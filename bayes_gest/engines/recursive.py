@@ -18,7 +18,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.parameters import Parameters
 from bayes_gest.processes.recursions.driver import Driver, Walk
 from bayes_gest.processes.recursions.recursion import Numbers, Recursion
-from bayes_gest.processes.recursions.timeline import Timeline
+from bayes_gest.processes.recursions.timeline import Visits
 from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.emissions import Emission
@@ -80,10 +80,10 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         return self.observations.observed
 
     @cached_property
-    def timeline(self) -> Timeline:
+    def timeline(self) -> Visits:
         """The order in which the recursions take in the observations."""
         response = self.response
-        return Timeline(self.observations.table, self.y, response.trials, response.weights)
+        return Visits(self.observations.table, self.y, response.trials, response.weights)
 
     @cached_property
     def _effects(self) -> dict[str, CentredEffects]:
@@ -323,7 +323,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         history = History(self.parts, count_draws(draws), first)
         is_taken_in = history.drawn if weights is None else history.drawn & (weights > 0)
         placeholders = np.where(is_taken_in, 0.0, np.nan)
-        timeline = Timeline(table, placeholders, self.response.trials, weights)
+        timeline = Visits(table, placeholders, self.response.trials, weights)
         limits = None
         if table.censoring is not None:
             expression = self.mu.predictor.responses[0]

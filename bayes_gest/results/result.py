@@ -390,13 +390,13 @@ class Result(ABC):
             [self.source.unknown.hidden_responses(responses) for responses in replicates], axis=-1
         )
 
-    def _fit_layout(self) -> plots.Layout:
+    def _fit_layout(self) -> plots.FigureLayout:
         """Lay out the default plot."""
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
         return plots.fit_layout(observations, rows, self._bands(rows))
 
-    def _panel_fit_layout(self, groups: Any) -> plots.Layout:
+    def _panel_fit_layout(self, groups: Any) -> plots.FigureLayout:
         """Lay out the default plot of a panel."""
         return plots.panel_fit_layout(self._engine, self._bands(slice(None)), groups)
 

@@ -66,7 +66,9 @@ class Charts:
         self.atlas = atlas._replace(
             points=np.insert(atlas.points, places, self.jumps.start, axis=0),
             priors=np.insert(atlas.priors, places, -np.inf, axis=0),
-            heights=np.ascontiguousarray(np.insert(atlas.heights, places, 0.0, axis=1)),
+            log_likelihoods=np.ascontiguousarray(
+                np.insert(atlas.log_likelihoods, places, 0.0, axis=1)
+            ),
             scores=np.insert(atlas.scores, places, 0.0, axis=0),
             information=np.insert(atlas.information, places, 0.0, axis=0),
         )
@@ -130,7 +132,7 @@ class Charts:
         atlas.priors[entry] = totals[0]
         totals[0] = 0.0
         totals = totals.cumsum(axis=0)[self._knots]
-        atlas.heights[:, entry] = totals[:, 0]
+        atlas.log_likelihoods[:, entry] = totals[:, 0]
         atlas.scores[entry] = totals[:, 1:]
         atlas.information[entry] = _information(slopes[1 + start : 1 + stop], curvature)
         self._segments[entry] = start, stop
@@ -170,7 +172,7 @@ class Charts:
     def scan(self) -> Array:
         """Weigh each time by how much better two entries fit its two sides than one does."""
         atlas = self.atlas
-        cumulative = atlas.heights[:, np.isfinite(atlas.priors[:, 0])]
+        cumulative = atlas.log_likelihoods[:, np.isfinite(atlas.priors[:, 0])]
         weights = np.zeros(len(cumulative))
         width = max(self.jumps.problem.min_length // atlas.stride, 1)
         best_single = (cumulative[width:] - cumulative[:-width]).max(axis=1)

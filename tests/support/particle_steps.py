@@ -138,5 +138,5 @@ class SwitchingSteps:
         gain = cross / np.where(is_second, variances[1], variances[0])[:, None]
         self.mean = mean + gain * error[:, None]
         self.cov = cov - gain[:, :, None] * cross[:, None]
-        self.probabilities = system.moves[0].take(is_second.astype(int), axis=0)
+        self.probabilities = system.transitions[0].take(is_second.astype(int), axis=0)
         return np.log(density), np.zeros((1, len(parents)))

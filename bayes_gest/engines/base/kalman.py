@@ -81,20 +81,20 @@ class LinearEngine(MarginalEngine):
         """Return the values that hold at the first time."""
         return values
 
-    def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
+    def _filtered_moments(self, values: Values) -> tuple[Array, Array]:
         """Return the filtered covariances, each above its mean (n, m + 1, m), and the noise sd."""
         y, system, sd = self.linear(values)
         return filtered_state_moments(y, system, self.mu, self._starting(values)), sd
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         def draw(values: Values) -> Paths:
-            moments, sd = self._filtered_laws(values)
+            moments, sd = self._filtered_moments(values)
             return self._paths(values, draw_each(moments, rng), sd)
 
         return self.observations.stack_paths(draw, self.prepared(draws))
 
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        moments, sd = self._filtered_laws(values)
+        moments, sd = self._filtered_moments(values)
         as_paths = self.observations.as_paths
         errors = self.mu.errors(moments[:, :-1]) if self.mu.size else {}
         return as_paths(self._paths(values, moments[:, -1], sd)), as_paths(errors)

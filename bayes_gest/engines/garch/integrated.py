@@ -95,9 +95,9 @@ class IntegratedEngine(LinearEngine):
             self.observations.values - stacked["innovation"], stacked["variance"], cdf, cdf
         )
 
-    def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
+    def _filtered_moments(self, values: Values) -> tuple[Array, Array]:
         predictions = self._integrate(values, self.distributions, in_full=True)[0]
-        return predictions.laws, np.sqrt(predictions.error_variance)
+        return predictions.state_moments, np.sqrt(predictions.error_variance)
 
     def _filtered_ends(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the states one step past the end, with the pending terms (S, p, L)."""

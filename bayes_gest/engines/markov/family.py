@@ -15,7 +15,7 @@ from bayes_gest.engines.markov.engine import MarkovEngine
 from bayes_gest.engines.markov.histories import autoregressive_means, lagged_regimes
 from bayes_gest.engines.markov.search import Collapse
 from bayes_gest.engines.switching.engine import ResponseMaker
-from bayes_gest.engines.switching.forward import Emit
+from bayes_gest.engines.switching.forward import EmitRow
 from bayes_gest.engines.switching.regression import SwitchingRegression
 from bayes_gest.errors import DataError
 from bayes_gest.filtering.accuracy import spaced
@@ -39,7 +39,7 @@ HAMILTON = KernelOp(
     hamilton_filter,
     ["log_density", "filtered", "predicted"],
     hamilton_adjoint,
-    ["emission", "moves", "start"],
+    ["emission", "transitions", "start"],
 )
 
 _MOST_AT_ONCE = 2**18
@@ -435,7 +435,7 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
     def one_step_by_time(self, draws: Draws) -> OneStep:
         return self._mixed_steps(draws, by_time=True)
 
-    def _with_lags(self, emit: Emit, deviations: Array, *, keeps_data: bool) -> Emit:
+    def _with_lags(self, emit: EmitRow, deviations: Array, *, keeps_data: bool) -> EmitRow:
         """Add the autoregression to an emitter, from the latest ``deviations`` (S, order)."""
         if not self.order:
             return emit

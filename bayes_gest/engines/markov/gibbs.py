@@ -75,7 +75,7 @@ def sample_by_gibbs(
                 ranks = ranks_of(regimes, *regime_chain, rng.random(len(regimes)))
                 chain.move(non_centred, [ranks, np.ones(1)])
                 system = engine.switched(parameters.constrain(chain.x)[0])
-                regimes = follow_ranks(ranks, system.moves_by_time, system.start)
+                regimes = follow_ranks(ranks, system.transitions_by_time, system.start)
             yield {REGIME: regimes.astype(np.int8)}
 
     thinned = sampling._replace(thin=_SWEEPS_PER_DRAW * sampling.thin)

@@ -30,7 +30,7 @@ class Switched(NamedTuple):
     drift: Array
     first: Array
     """In each regime, the first state's covariance stacked on its mean, (K, m + 1, m)."""
-    moves: Array
+    transitions: Array
     """The regimes' transition matrix into each step, (1 or n, K, K)."""
     start: Array
     """The first regime's distribution, (K,)."""
@@ -42,9 +42,9 @@ class Switched(NamedTuple):
     steps: FilterSteps
 
     @property
-    def moves_by_time(self) -> Array:
+    def transitions_by_time(self) -> Array:
         """The regimes' transition matrix into each time."""
-        return self.moves if self.steps.is_plain else self.moves[self.steps.openings]
+        return self.transitions if self.steps.is_plain else self.transitions[self.steps.openings]
 
     def in_order(self, order: Array) -> "Switched":
         """Take the rows of each time in another order."""
@@ -79,7 +79,7 @@ class Switched(NamedTuple):
     def path_from_filter(self, uniforms: Array) -> Array:
         """Draw a path of the regimes backwards from Kim's filter, with a uniform for each time."""
         probabilities = self.filter(len(self.start))[1][self.steps.closings]
-        return np.asarray(draw_histories(probabilities, self.moves_by_time, uniforms))
+        return np.asarray(draw_histories(probabilities, self.transitions_by_time, uniforms))
 
     def guess(self) -> Array:
         """Return a likely path of the regimes, to start a chain."""
@@ -90,7 +90,7 @@ class Switched(NamedTuple):
         openings = self.steps.openings
         length = int(np.exp(rng.uniform(np.log(3), np.log(_LONGEST_BLOCK))))
         # A tempered transition matrix proposes spells that the chain would rarely reach.
-        proposal = self.moves ** rng.uniform(0.5, 1.0)
+        proposal = self.transitions ** rng.uniform(0.5, 1.0)
         by_step = regimes[self.steps.cell]
         for ends in openings[1:], openings[rng.integers(length) + 1 :: length]:
             blocks = np.append(ends, len(by_step))

@@ -13,7 +13,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbol
 from bayes_gest.data import Table
 from bayes_gest.draws import each_draw
 from bayes_gest.engines.regimes.linear import GarchRegimes
-from bayes_gest.engines.switching.forward import Emit
+from bayes_gest.engines.switching.forward import EmitRow
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.regimes.layout import IS_FIRST, SERIES
 from bayes_gest.ops.states import PROPAGATE
@@ -117,7 +117,7 @@ class GarchRowRegimes(GarchRegimes):
         series[future.groups.codes[:first]] = self.observations.table.groups.codes
         return later.run_regimes(draws, rng, first, memory=each_draw(last_time, draws)[..., series])
 
-    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> EmitRow:
         codes = self.observations.table.groups.codes
         series = len(self._has_started)
         square, variance = np.zeros((2, 1, series)) if memory is None else memory.swapaxes(0, 1)

@@ -12,7 +12,7 @@ from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.engines.switching.engine import ResponseMaker
-from bayes_gest.engines.switching.forward import Emit
+from bayes_gest.engines.switching.forward import EmitRow
 from bayes_gest.engines.switching.linear import SwitchingLinear
 from bayes_gest.filtering.accuracy import FIT_SLACK, spaced
 from bayes_gest.kernels.garch.volatility import VarianceEquation
@@ -181,7 +181,7 @@ class GarchRegimes(GaussianRegimes):
         square, variance = previous
         return np.asarray(omega + alpha * square + beta * variance)
 
-    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> EmitRow:
         previous = None if memory is None else (memory[:, 0], memory[:, 1])
 
         def emit(step: int, current: Draws, mu: Array) -> tuple[Array, Paths]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
 from bayes_gest.engines.base.marginal import MarginalEngine
-from bayes_gest.engines.switching.forward import Emit, ForwardRun
+from bayes_gest.engines.switching.forward import EmitRow, ForwardRun
 from bayes_gest.processes.switching.filter_steps import FilterSteps
 from bayes_gest.processes.switching.layout import SwitchingParameters, Timeline
 from bayes_gest.structure import Observations, Paths, States
@@ -54,7 +54,7 @@ class SwitchingEngine(MarginalEngine):
         """State what switches, and how."""
 
     @abstractmethod
-    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> EmitRow:
         """Return what draws the responses, step by step, from any ``memory`` of earlier ones."""
 
     def describe(self) -> list[str]:

@@ -12,7 +12,7 @@ from bayes_gest.structure import Paths, States
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.forward import History, draw_noise, stack_dynamics, times
 
-type Emit = Callable[[int, Draws, Array], tuple[Array, Paths]]
+type EmitRow = Callable[[int, Draws, Array], tuple[Array, Paths]]
 """Draws the responses (S, p) at a step, and other paths, given its parameters and predictor."""
 
 type NextRegime = Callable[[int, Array | None], Array]
@@ -52,7 +52,7 @@ class ForwardRun:
         self,
         span: range,
         next_regime: NextRegime,
-        emit: Emit,
+        emit: EmitRow,
         regime: Array | None = None,
         state: Array | None = None,
         *,

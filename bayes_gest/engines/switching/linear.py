@@ -16,7 +16,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, nam
 from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.engines.switching.engine import SwitchingEngine
-from bayes_gest.engines.switching.forward import Emit
+from bayes_gest.engines.switching.forward import EmitRow
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, square_root
 from bayes_gest.ops.kalman import checked_filter
@@ -223,8 +223,8 @@ class SwitchingLinear(SwitchingEngine, KalmanEngine):
         as_paths = self.observations.as_paths
         return as_paths(self._paths(values, means, sd)), as_paths(self.mu.errors(cov))
 
-    def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
-        moments, sd = super()._filtered_laws(values)
+    def _filtered_moments(self, values: Values) -> tuple[Array, Array]:
+        moments, sd = super()._filtered_moments(values)
         return self.steps.after_rows(moments), sd
 
     def _predictions(self, values: Values) -> Array:
@@ -313,7 +313,7 @@ class SwitchingLinear(SwitchingEngine, KalmanEngine):
         noise = rng.standard_normal((count_draws(current), self.mu.p))
         return times(np.linalg.cholesky(current["sigma_corr"]), noise) if self.mu.p > 1 else noise
 
-    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> EmitRow:
         def emit(step: int, current: Draws, mu: Array) -> tuple[Array, Paths]:
             sigma = current["sigma"].reshape(mu.shape)
             return mu + sigma * self._next_noise(current, rng), {"mu": mu, "sigma": sigma}

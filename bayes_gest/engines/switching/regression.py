@@ -4,7 +4,7 @@ from bayes_gest.arrays import Array, Draws, Rng, Tensor, Values
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.switching.engine import SwitchingEngine
-from bayes_gest.engines.switching.forward import Emit
+from bayes_gest.engines.switching.forward import EmitRow
 from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.structure import OneStep, Paths, States
 from bayes_gest.structure.identification import refuse_constant
@@ -46,7 +46,7 @@ class SwitchingRegression(SwitchingEngine, FamilyEngine):
         """Return the distributions (..., n, 1) under some values of the family's parameters."""
         return self._independent(natural)
 
-    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> EmitRow:
         shapes = [name for name in self.family.parameters if name != "mu"]
 
         def emit(step: int, current: Draws, mu: Array) -> tuple[Array, Paths]:

@@ -274,7 +274,7 @@ def _observe(
                     log_density = -0.5 * (
                         LOG_2PI + math.log(variance) + innovation * innovation / variance
                     )
-                    if len(out.laws):
+                    if len(out.state_moments):
                         cdf += (
                             weight * 0.5 * math.erfc(-innovation * _ROOT_HALF / math.sqrt(variance))
                         )
@@ -527,7 +527,7 @@ def gaussian_sum_filter(
     """
     n, p = y.shape
     size = equation.start.shape[1]
-    m = out.laws.shape[2]
+    m = out.state_moments.shape[2]
     shares = np.zeros(rule.cells**p)
     gaussians = np.zeros((len(shares), size + 1, size))
     branches, work = new_workspace(size, variances.pending.shape[1], len(shares), rule)
@@ -555,10 +555,10 @@ def gaussian_sum_filter(
             )
             _split(not math.isnan(y[t, i]), t, i, variances, rule, branches, count, work)
             _collapse_cells(work, rule.least, shares, gaussians)
-        if len(out.laws):
+        if len(out.state_moments):
             collapse(shares, gaussians, pooled)
             for r in range(m + 1):
-                add_row(out.laws, (t, r), 1.0, pooled, (r if r < m else size,))
+                add_row(out.state_moments, (t, r), 1.0, pooled, (r if r < m else size,))
         when = at(len(equation.transition), t)
         state_cov = equation.state_cov[at(len(equation.state_cov), t)]
         drift = equation.drift[at(len(equation.drift), t)]

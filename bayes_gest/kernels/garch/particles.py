@@ -178,7 +178,7 @@ def particle_filter(
                     log_weights[k] = -0.5 * (
                         LOG_2PI + math.log(variance) + innovation * innovation / variance
                     )
-                    if len(out.laws):
+                    if len(out.state_moments):
                         cdf += 0.5 * math.erfc(-innovation * _ROOT_HALF / math.sqrt(variance))
             if is_seen:
                 out.log_density[t] += _select(log_weights, rng.random(), parents)
@@ -221,8 +221,8 @@ def particle_filter(
                 for r in range(m):
                     add_row(moments, (r,), -cross[r] / signal_var, cross, ())
 
-        if len(out.laws):
-            _match_moments(particles.means, moments, out.laws[t])
+        if len(out.state_moments):
+            _match_moments(particles.means, moments, out.state_moments[t])
         when = at(len(equation.transition), t)
         drift = equation.drift[at(len(equation.drift), t)]
         state_cov = equation.state_cov[at(len(equation.state_cov), t)]

@@ -67,7 +67,7 @@ class Predictions(NamedTuple):
     cdf: Matrix
     error_variance: Matrix
     """The mean of sd^2 given the data up to and including that element."""
-    laws: Stack
+    state_moments: Stack
     """(n, m + 1, m), each time's filtered states. With no rows, these and the cdf are skipped."""
 
 

@@ -2,7 +2,7 @@
 
 A history is the present regime and the ones before it that a density reads, written as a number in
 base K with the present regime first. Of M histories, h is followed by j M / K + h // K with
-probability ``moves[t, h // (M / K), j]``. ``moves`` holds the transition matrices, (1 or n, K, K),
+probability ``transitions[t, h // (M / K), j]``. ``transitions`` holds the transition matrices, (1 or n, K, K),
 and matrix t leads into time t.
 """
 
@@ -37,7 +37,7 @@ def predict_histories(
     t: int,
     filtered: Matrix,
     predicted: Matrix,
-    moves: Stack,
+    transitions: Stack,
     start: Vector,
     present: NDArray[np.uintp],
     kept: NDArray[np.uintp],
@@ -45,13 +45,13 @@ def predict_histories(
     """Fill in row t of ``predicted``. A history h has ``present`` h // (M / K), ``kept`` h // K."""
     size = filtered.shape[1]
     k = len(start)
-    when = at(len(moves), t)
+    when = at(len(transitions), t)
     rest = size // k
     for j in range(k):
         if not t:
             predicted[0, j * rest] = start[j]
         for h in range(size if t else 0):
-            probability = filtered[t - 1, h] * moves[when, present[h], j]
+            probability = filtered[t - 1, h] * transitions[when, present[h], j]
             predicted[t, np.uintp(j * rest) + kept[h]] += probability
 
 
@@ -76,7 +76,7 @@ def weigh_histories(t: int, emission: Vector, predicted: Matrix, filtered: Matri
 
 @kernel
 def hamilton_filter(
-    emission: Matrix, place: Indices, moves: Stack, start: Vector
+    emission: Matrix, place: Indices, transitions: Stack, start: Vector
 ) -> tuple[Vector, Matrix, Matrix]:
     """Return each time's log-density, and its filtered and predicted probabilities (n, M).
 
@@ -96,7 +96,7 @@ def hamilton_filter(
         present[h] = h // rest
         kept[h] = h // k
     for t in range(n):
-        predict_histories(t, filtered, predicted, moves, start, present, kept)
+        predict_histories(t, filtered, predicted, transitions, start, present, kept)
         if place[t] >= 0:
             log_density[t] = weigh_histories(t, emission[place[t]], predicted, filtered)
             continue
@@ -110,15 +110,15 @@ def hamilton_adjoint(
     log_density_bar: Vector,
     emission: Matrix,
     place: Indices,
-    moves: Stack,
+    transitions: Stack,
     filtered: Matrix,
     predicted: Matrix,
 ) -> tuple[Matrix, Stack, Vector]:
-    """Return the gradients for emission, moves and start."""
+    """Return the gradients for emission, transitions and start."""
     n, size = filtered.shape
-    k = moves.shape[1]
+    k = transitions.shape[1]
     emission_bar = np.zeros(emission.shape)
-    moves_bar = np.zeros(moves.shape)
+    transitions_bar = np.zeros(transitions.shape)
     earlier_bar = np.zeros(size)
     current_bar = np.zeros(size)
     rest = size // k
@@ -128,7 +128,7 @@ def hamilton_adjoint(
         present[h] = h // rest
         kept[h] = h // k
     for t in range(n - 1, -1, -1):
-        when = at(len(moves), t)
+        when = at(len(transitions), t)
         row = place[t]
         shift = log_density_bar[t]
         for h in range(size):
@@ -141,16 +141,16 @@ def hamilton_adjoint(
         for j in range(k if t else 0):
             for h in range(size):
                 successor_bar = current_bar[np.uintp(j * rest) + kept[h]]
-                earlier_bar[h] += successor_bar * moves[when, present[h], j]
-                moves_bar[when, present[h], j] += successor_bar * filtered[t - 1, h]
-    return emission_bar, moves_bar, current_bar[::rest].copy()
+                earlier_bar[h] += successor_bar * transitions[when, present[h], j]
+                transitions_bar[when, present[h], j] += successor_bar * filtered[t - 1, h]
+    return emission_bar, transitions_bar, current_bar[::rest].copy()
 
 
 @kernel
-def smooth_histories(filtered: Matrix, predicted: Matrix, moves: Stack) -> Matrix:
+def smooth_histories(filtered: Matrix, predicted: Matrix, transitions: Stack) -> Matrix:
     """Return each history's probability (n, M) given all the data."""
     n, size = filtered.shape
-    k = moves.shape[1]
+    k = transitions.shape[1]
     smoothed = filtered.copy()
     rest = size // k
     for t in range(n - 1, 0, -1):
@@ -159,17 +159,17 @@ def smooth_histories(filtered: Matrix, predicted: Matrix, moves: Stack) -> Matri
             for j in range(k):
                 successor = j * rest + h // k
                 if predicted[t, successor] > 0.0:
-                    joint = filtered[t - 1, h] * moves[at(len(moves), t), h // rest, j]
+                    joint = filtered[t - 1, h] * transitions[at(len(transitions), t), h // rest, j]
                     total += joint / predicted[t, successor] * smoothed[t, successor]
             smoothed[t - 1, h] = total
     return smoothed
 
 
 @kernel
-def draw_histories(filtered: Matrix, moves: Stack, uniforms: Vector) -> Indices:
+def draw_histories(filtered: Matrix, transitions: Stack, uniforms: Vector) -> Indices:
     """Draw the histories (n,) given all the data, by backward sampling."""
     n, size = filtered.shape
-    k = moves.shape[1]
+    k = transitions.shape[1]
     path = np.empty(n, np.int64)
     weights = np.empty(k)
     rest = size // k
@@ -178,28 +178,28 @@ def draw_histories(filtered: Matrix, moves: Stack, uniforms: Vector) -> Indices:
         first = path[t] % rest * k
         now = path[t] // rest
         for i in range(k):
-            probability = moves[at(len(moves), t), (first + i) // rest, now]
+            probability = transitions[at(len(transitions), t), (first + i) // rest, now]
             weights[i] = filtered[t - 1, first + i] * probability
         path[t - 1] = first + pick(weights, uniforms[t - 1])
     return path
 
 
 @kernel
-def ranks_of(regimes: Indices, moves: Stack, start: Vector, uniforms: Vector) -> Vector:
+def ranks_of(regimes: Indices, transitions: Stack, start: Vector, uniforms: Vector) -> Vector:
     """Draw the uniforms (n,) from which `follow_ranks` would make these regimes."""
     ranks = np.zeros(len(regimes))
     for t in range(len(regimes)):
         for j in range(regimes[t] + 1):
-            probability = moves[at(len(moves), t), regimes[t - 1], j] if t else start[j]
+            probability = transitions[at(len(transitions), t), regimes[t - 1], j] if t else start[j]
             ranks[t] += probability * (uniforms[t] if j == regimes[t] else 1.0)
     return ranks
 
 
 @kernel
-def follow_ranks(ranks: Vector, moves: Stack, start: Vector) -> Indices:
+def follow_ranks(ranks: Vector, transitions: Stack, start: Vector) -> Indices:
     """Run the chain, with each regime the quantile of its distribution at that time's rank."""
     regimes = np.empty(len(ranks), np.int64)
     regimes[0] = pick(start, ranks[0])
     for t in range(1, len(ranks)):
-        regimes[t] = pick(moves[at(len(moves), t), regimes[t - 1]], ranks[t])
+        regimes[t] = pick(transitions[at(len(transitions), t), regimes[t - 1]], ranks[t])
     return regimes

@@ -30,7 +30,7 @@ class Atlas(NamedTuple):
     points: Matrix
     priors: Matrix
     """(M, 1 + d): the log prior of the switching parameters, and its gradient."""
-    heights: Matrix
+    log_likelihoods: Matrix
     """(knots, M): the running log-likelihood."""
     scores: Stack
     """(M, knots, d): its gradient."""
@@ -96,7 +96,7 @@ def precision(
     b, v = _knot(atlas, stop)
     best = 0
     best_log_posterior = -math.inf
-    totals = atlas.heights
+    totals = atlas.log_likelihoods
     for m in range(len(atlas.points)):
         log_likelihood = totals[b, m] - totals[a, m]
         if u or v:
@@ -159,7 +159,7 @@ def log_evidence(
     m, total = locate(atlas, start, stop, n_switching, free, root, mean)
     a, u = _knot(atlas, start)
     b, v = _knot(atlas, stop)
-    totals = atlas.heights
+    totals = atlas.log_likelihoods
     scores = atlas.scores
     total += (
         (1 - v) * totals[b, m]

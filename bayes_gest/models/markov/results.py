@@ -75,7 +75,7 @@ class Recurring(Result):
                 transform=ax.get_xaxis_transform(), zorder=0,
             )  # fmt: skip
 
-    def _panel_fit_layout(self, groups: Any) -> plots.Layout:
+    def _panel_fit_layout(self, groups: Any) -> plots.FigureLayout:
         fit = super()._panel_fit_layout(groups)
         table = self._engine.observations.table
         positions = np.arange(len(table.axis))
@@ -87,7 +87,7 @@ class Recurring(Result):
             panels[place] = partial(self._shaded, panels[place], smoothed[:, series], positions)
         return fit._replace(panels=panels)
 
-    def _fit_layout(self) -> plots.Layout:
+    def _fit_layout(self) -> plots.FigureLayout:
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
         bands = self._bands(rows)

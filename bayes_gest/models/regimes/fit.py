@@ -186,7 +186,7 @@ class RegimeFit(Fit):
             text = f"Given n_regimes = {count}, of probability {chosen.mean():.2f}. {text}"
         return [text, *remarks]
 
-    def _fit_layout(self) -> plots.Layout:
+    def _fit_layout(self) -> plots.FigureLayout:
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
         bands = self._bands(rows)
@@ -197,7 +197,7 @@ class RegimeFit(Fit):
         layout = plots.fit_layout(observations, rows, bands)
         return regime_layout(layout, self.regimes(), self._count_prior())
 
-    def _panel_fit_layout(self, groups: Any) -> plots.Layout:
+    def _panel_fit_layout(self, groups: Any) -> plots.FigureLayout:
         layout = super()._panel_fit_layout(groups)
         return panel_regime_layout(layout, self.regimes(), self._count_prior())
 

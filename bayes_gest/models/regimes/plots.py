@@ -6,7 +6,15 @@ from typing import Any
 import xarray as xr
 
 from bayes_gest.arrays import Array
-from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
+from bayes_gest.results.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    FigureLayout,
+    Panel,
+    time_axis,
+    title,
+)
 
 
 def _changes(regimes: xr.Dataset, ax: Any) -> None:
@@ -26,7 +34,9 @@ def _counts(regimes: xr.Dataset, prior: Array, ax: Any) -> None:
     title(ax, "probability of each number of regimes")
 
 
-def panel_regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layout:
+def panel_regime_layout(
+    fit: FigureLayout, regimes: xr.Dataset, prior: Array | None
+) -> FigureLayout:
     """Put the same panels under those of several series."""
     added: list[Panel] = [partial(_changes, regimes)]
     if prior is not None:
@@ -35,7 +45,7 @@ def panel_regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -
     return fit._replace(panels=[*fit.panels, *added], heights=heights, wide=fit.wide + len(added))
 
 
-def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layout:
+def regime_layout(fit: FigureLayout, regimes: xr.Dataset, prior: Array | None) -> FigureLayout:
     """Put the probability of a change under the data, then the count if it has a ``prior``."""
     time_axes: list[Any] = []
 
@@ -54,4 +64,4 @@ def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layo
     if prior is not None:
         panels.append(partial(_counts, regimes, prior))
         heights.append(1.7)
-    return Layout(panels, first, heights=heights)
+    return FigureLayout(panels, first, heights=heights)

@@ -19,13 +19,13 @@ from bayes_gest.families.algebra import Number, as_tensor
 from bayes_gest.kernels.jit.tracing import Traced, loads, record, select
 from bayes_gest.ops.compiler.recursion import RecursionOp, differentiable
 from bayes_gest.processes.recursions.recursion import Coefficients, Numbers, Past, Recursion, Row
-from bayes_gest.processes.recursions.timeline import Tap, Timeline
+from bayes_gest.processes.recursions.timeline import Tap, Visits
 
 type Recall = Callable[[Tap], Number]
 
 _NOTHING_CARRIED = np.zeros((1, 0))
 _DATA_SERIES = 2
-"""The response and `Timeline.data`, which come before the inputs."""
+"""The response and `Visits.data`, which come before the inputs."""
 
 
 class Predicted(NamedTuple):
@@ -200,7 +200,7 @@ class Driver:
         return TracedStep(op, tuple(recalled), tuple(outputs), predicted)
 
     def _loop(
-        self, values: Values, inputs: Values, timeline: Timeline, hold: Hold, y: Tensor
+        self, values: Values, inputs: Values, timeline: Visits, hold: Hold, y: Tensor
     ) -> tuple[dict[str, Tensor], Tensor]:
         """Return the outputs (visits, 1) by name, and the history."""
         coefficients = self.coefficients(values, hold)
@@ -222,7 +222,7 @@ class Driver:
         _, *columns, history = step.op.run(*arguments, hold("", read), hold("", added))
         return dict(zip(step.outputs, columns, strict=True)), history
 
-    def _at_visits(self, name: str, column: Tensor, timeline: Timeline, hold: Hold) -> Tensor:
+    def _at_visits(self, name: str, column: Tensor, timeline: Visits, hold: Hold) -> Tensor:
         """At an absent step a predictor keeps its last value, and any other input is 0."""
         if not timeline.has_absent_steps:
             return column
@@ -232,12 +232,7 @@ class Driver:
         )
 
     def run(
-        self,
-        values: Values,
-        inputs: Values,
-        timeline: Timeline,
-        hold: Hold = keep,
-        y: Tensor = None,
+        self, values: Values, inputs: Values, timeline: Visits, hold: Hold = keep, y: Tensor = None
     ) -> dict[str, Tensor]:
         """Return every predictor as a graph; or as numbers, with the recursions' paths.
 
@@ -255,7 +250,7 @@ class Driver:
                 results[name] = results[name][hold("", timeline.visits_of_rows)]
         return results
 
-    def last_memory(self, values: Values, inputs: Values, timeline: Timeline) -> Array:
+    def last_memory(self, values: Values, inputs: Values, timeline: Visits) -> Array:
         """Return the memory (series, reach, memories) from which a `Walk` goes on."""
         if not self.recursions:
             return np.zeros((timeline.series_count, 1, 0))
@@ -266,7 +261,7 @@ class Driver:
 class Walk:
     """Many draws that take one time after another together, to simulate, forecast or update.
 
-    For the visits of each time in `Timeline.times_from`, call `predict` and then `absorb`. Their
+    For the visits of each time in `Visits.times_from`, call `predict` and then `absorb`. Their
     arrays broadcast to (S, visits).
 
     Attributes
@@ -277,7 +272,7 @@ class Walk:
     """
 
     def __init__(
-        self, driver: Driver, draws: Draws, timeline: Timeline, memory: Array | None = None
+        self, driver: Driver, draws: Draws, timeline: Visits, memory: Array | None = None
     ) -> None:
         self._driver = driver
         self.timeline = timeline

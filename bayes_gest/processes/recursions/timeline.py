@@ -18,7 +18,7 @@ class Tap(NamedTuple):
     lag: int
 
 
-class Timeline:
+class Visits:
     """A visit for each row of a table, and for each step at which a series has no row.
 
     Visits are in order of time. A *cell* is one step of one series, from its first row to its last,

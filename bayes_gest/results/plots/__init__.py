@@ -1,7 +1,7 @@
 """Plots. Each kind is a layout of panels, and matplotlib is imported only to render one."""
 
 from bayes_gest.results.plots.anomalies import anomaly_layout
-from bayes_gest.results.plots.canvas import Layout, Panel, render
+from bayes_gest.results.plots.canvas import FigureLayout, Panel, render
 from bayes_gest.results.plots.checks import pit_layout, residual_layout, worm_layout
 from bayes_gest.results.plots.panels import panel_fan_layout, panel_fit_layout, panel_prior_layout
 from bayes_gest.results.plots.paths import (
@@ -17,7 +17,7 @@ from bayes_gest.results.plots.paths import (
 __all__ = [
     "Band",
     "Bands",
-    "Layout",
+    "FigureLayout",
     "Panel",
     "anomaly_layout",
     "fan_layout",

@@ -8,7 +8,15 @@ from scipy.special import ndtri
 
 from bayes_gest.arrays import Array
 from bayes_gest.results.checking.anomalies import Anomalies
-from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
+from bayes_gest.results.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    FigureLayout,
+    Panel,
+    time_axis,
+    title,
+)
 from bayes_gest.results.plots.panels import multiples, series_to_draw
 from bayes_gest.results.plots.paths import draw_data, legend
 from bayes_gest.structure import Observations
@@ -18,7 +26,7 @@ _MOST_SERIES = 12
 
 def anomaly_layout(
     observations: Observations, found: Anomalies, level: float, groups: Any
-) -> Layout:
+) -> FigureLayout:
     """Show each series with what was expected, and under it how far out each observation lay."""
     table: Any = observations.table
     sweep = found.sweep
@@ -79,4 +87,4 @@ def anomaly_layout(
     panels: list[Panel] = [
         partial(panel, series=i) for i in range(len(names)) for panel in (data, scores)
     ]
-    return Layout(panels, 1, heights=[3.0, 1.8] * len(names), share_x=True)
+    return FigureLayout(panels, 1, heights=[3.0, 1.8] * len(names), share_x=True)

@@ -20,7 +20,7 @@ type Panel = Callable[[Any], None]
 """Draws on one matplotlib Axes."""
 
 
-class Layout(NamedTuple):
+class FigureLayout(NamedTuple):
     """Panels in reading order. The first ``needed`` make a plot by themselves."""
 
     panels: Sequence[Panel]
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     """How many of the last panels have a row to themselves, if the figure is made here."""
 
 
-def render(layout: Layout, target: Any) -> "Figure":
+def render(layout: FigureLayout, target: Any) -> "Figure":
     """Draw on a new figure, or on the user's figure or axes."""
     from matplotlib import pyplot
     from matplotlib.axes import Axes

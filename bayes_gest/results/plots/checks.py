@@ -16,7 +16,7 @@ from bayes_gest.results.checking.diagnostics import (
     autocorrelations,
     time_groups,
 )
-from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, time_axis, title
+from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, FigureLayout, time_axis, title
 from bayes_gest.structure import OneStep
 
 _Z = stats.norm.ppf(0.975)
@@ -28,7 +28,7 @@ _SMALL_PRINT = {
 }
 
 
-def residual_layout(residuals: pd.DataFrame, table: Table) -> Layout:
+def residual_layout(residuals: pd.DataFrame, table: Table) -> FigureLayout:
     """Show quantile residuals over time, their distribution, and their autocorrelations."""
     for name, column in residuals.items():
         _require_residuals(name, int(column.count()))
@@ -42,10 +42,10 @@ def residual_layout(residuals: pd.DataFrame, table: Table) -> Layout:
         )
         for _, column in residuals.items()
     ]
-    return Layout(panels, residuals.shape[1], columns=max(residuals.shape[1], 2))
+    return FigureLayout(panels, residuals.shape[1], columns=max(residuals.shape[1], 2))
 
 
-def worm_layout(residuals: pd.DataFrame, table: Table, groups: int | None) -> Layout:
+def worm_layout(residuals: pd.DataFrame, table: Table, groups: int | None) -> FigureLayout:
     """Show a detrended normal quantile plot for each period (van Buuren and Fredriks)."""
     several = residuals.shape[1] > 1
     panels = [
@@ -53,17 +53,17 @@ def worm_layout(residuals: pd.DataFrame, table: Table, groups: int | None) -> La
         for name, column in residuals.items()
         for period, values in time_groups(column.to_numpy(), groups, table).items()
     ]
-    return Layout(panels, len(panels), columns=2 if len(panels) == 4 else min(len(panels), 3))
+    return FigureLayout(panels, len(panels), columns=2 if len(panels) == 4 else min(len(panels), 3))
 
 
-def pit_layout(names: Sequence[str], one_step: OneStep) -> Layout:
+def pit_layout(names: Sequence[str], one_step: OneStep) -> FigureLayout:
     """Show the histogram of the probability integral transform, which should be flat."""
     panels = []
     for name, below, cdf in zip(names, one_step.cdf_below.T, one_step.cdf.T, strict=True):
         seen = ~np.isnan(cdf)
         _require_residuals(name, int(seen.sum()))
         panels.append(partial(_pit, name=name, below=below[seen], cdf=cdf[seen]))
-    return Layout(panels, len(panels))
+    return FigureLayout(panels, len(panels))
 
 
 def pit_heights(below: Array, cdf: Array) -> Array:

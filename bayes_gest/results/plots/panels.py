@@ -12,7 +12,7 @@ from bayes_gest.arrays import Array, Rng
 from bayes_gest.data.labels import find_labels
 from bayes_gest.errors import suggest
 from bayes_gest.results.forecasting.forecasts import Forecast
-from bayes_gest.results.plots.canvas import BLUE, GREY, Layout, Panel, time_axis, title
+from bayes_gest.results.plots.canvas import BLUE, GREY, FigureLayout, Panel, time_axis, title
 from bayes_gest.results.plots.paths import Band, Bands, draw_data, draw_fan, prior_draws, shade
 from bayes_gest.structure import Observations
 from bayes_gest.structure.records import Place
@@ -39,7 +39,7 @@ def series_to_draw(labels: pd.Index, groups: Any) -> Array:
 
 def multiples(
     table: Any, name: str, shown: Array, draw: Callable[[Any, Array], None], wide: list[Panel]
-) -> Layout:
+) -> FigureLayout:
     """Call ``draw`` with the axes and the rows of each series. One legend serves them all."""
     columns = {1: 1, 2: 2, 4: 2}.get(len(shown), 3)
     handles: dict[str, Any] = {}
@@ -71,7 +71,7 @@ def multiples(
     row_count = -(-len(shown) // columns)
     heights = [3.2 if columns == 1 else 1.8] * row_count + [1.7] * len(wide)
     panels: list[Panel] = [*(partial(draw_series, group=group) for group in shown), *wide]
-    return Layout(panels, len(shown), columns, heights, share_x=columns > 1, wide=len(wide))
+    return FigureLayout(panels, len(shown), columns, heights, share_x=columns > 1, wide=len(wide))
 
 
 def _draw_rows(ax: Any, observations: Observations, table: Any, rows: Array) -> Array:
@@ -88,7 +88,7 @@ def _by_time(times: Array, values: Array) -> tuple[Array, Array]:
     return distinct, np.add.reduceat(values, first, axis=-1) / counts
 
 
-def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> Layout:
+def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> FigureLayout:
     """Show some series with their fits, then the shared paths and the random effects."""
     observations = engine.observations
     places = engine.places()
@@ -158,7 +158,7 @@ def _effects(ax: Any, name: str, place: Place, band: Band) -> None:
     ax.set_title("lines: 95% for each effect", loc="right", fontsize="small", color=GREY)
 
 
-def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any) -> Layout:
+def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any) -> FigureLayout:
     """Show the recent data and the forecast of some series."""
     table: Any = forecast.table
     first = len(observations)
@@ -180,7 +180,7 @@ def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any
     return multiples(table, f"{observations.names[0]}: forecast", shown, draw, [])
 
 
-def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> Layout:
+def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> FigureLayout:
     """Show the data of some series among draws from the prior."""
     observations = engine.observations
     responses, heading = prior_draws(engine, rng, slice(None))

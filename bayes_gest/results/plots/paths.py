@@ -14,7 +14,15 @@ from bayes_gest.draws import count_draws, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.forecasts import Forecast
-from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
+from bayes_gest.results.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    FigureLayout,
+    Panel,
+    time_axis,
+    title,
+)
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.simulated import shown_responses
 from bayes_gest.structure import Engine, Observations
@@ -95,7 +103,7 @@ def shown_rows(count: int) -> Array:
     return np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int)
 
 
-def fit_layout(observations: Observations, rows: Array, bands: Bands) -> Layout:
+def fit_layout(observations: Observations, rows: Array, bands: Bands) -> FigureLayout:
     """Show each series with its fit, and under them each path that adds something."""
     index = observations.table.axis.index
     names = observations.names
@@ -134,10 +142,10 @@ def fit_layout(observations: Observations, rows: Array, bands: Bands) -> Layout:
             labels = [f"{name}[{series}]" for series in names]
             panels += [partial(draw, name=n, band=band.column(i)) for i, n in enumerate(labels)]
     heights = [3.0] * len(names) + [1.7] * (len(panels) - len(names))
-    return Layout(panels, len(names), heights=heights, share_x=True)
+    return FigureLayout(panels, len(names), heights=heights, share_x=True)
 
 
-def fan_layout(observations: Observations, forecast: Forecast) -> Layout:
+def fan_layout(observations: Observations, forecast: Forecast) -> FigureLayout:
     """Show the recent data, and the forecast's median and intervals."""
     steps = len(forecast.times)
     recent = slice(-max(5 * steps, 60), None)
@@ -191,7 +199,7 @@ def prior_draws(engine: Engine, rng: Rng, rows: Array | slice) -> tuple[Array, s
     return responses, heading
 
 
-def prior_layout(engine: Engine, rng: Rng) -> Layout:
+def prior_layout(engine: Engine, rng: Rng) -> FigureLayout:
     """Show the data among series simulated from the prior."""
     observations = engine.observations
     axis = observations.table.axis
@@ -218,10 +226,10 @@ def prior_layout(engine: Engine, rng: Rng) -> Layout:
     return _for_each_series(draw, observations)
 
 
-def _for_each_series(draw: Any, observations: Observations) -> Layout:
+def _for_each_series(draw: Any, observations: Observations) -> FigureLayout:
     count = len(observations.names)
     panels = [partial(draw, series=series) for series in range(count)]
-    return Layout(panels, count, heights=[3.6] * count, share_x=True)
+    return FigureLayout(panels, count, heights=[3.6] * count, share_x=True)
 
 
 def draw_data(ax: Any, times: Array, values: Array, sides: Array) -> None:

@@ -61,7 +61,7 @@ class Season(NamedTuple):
         return None if self.steps % 1 else np.arange(len(table)) % int(self.steps)
 
 
-class ErrorModel(NamedTuple):
+class SmoothedErrors(NamedTuple):
     """A model of a regression's errors: a smoothed level, and an ARMA(1, 1) if ``phi`` is not 0."""
 
     smoothing: float
@@ -223,12 +223,12 @@ def regressors(rows: Array, covariates: Array, seasons: Sequence[Season], table:
     return columns
 
 
-def _best_arma(columns: Array, y: Array) -> list[ErrorModel]:
+def _best_arma(columns: Array, y: Array) -> list[SmoothedErrors]:
     """Return the ARMA errors that suit a regression's residuals, or none if the rows are few."""
     if len(y) - columns.shape[1] < _LEAST_FOR_ARMA:
         return []
     residuals = (y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0])[:, None]
-    grid = [ErrorModel(smoothing, *arma) for smoothing in SMOOTHING[:2] for arma in _ARMA]
+    grid = [SmoothedErrors(smoothing, *arma) for smoothing in SMOOTHING[:2] for arma in _ARMA]
     return [min(grid, key=lambda errors: np.square(errors.innovations(residuals)).sum())]
 
 
@@ -263,7 +263,7 @@ def _harmonics(
     sizes = known + np.searchsorted(orders, counts, "right")
     arma = _best_arma(columns, y) + _best_arma(full_design, y)
     deviances = np.full(len(sizes), np.inf)
-    for errors in dict.fromkeys([*map(ErrorModel, SMOOTHING), *arma]):
+    for errors in dict.fromkeys([*map(SmoothedErrors, SMOOTHING), *arma]):
         root = np.linalg.qr(errors.innovations(np.column_stack([full_design, y])), "r")
         squares = np.cumsum(root[::-1, -1] ** 2)[::-1][sizes]
         deviance = n * np.log(np.maximum(squares / n, floor**2)) + errors.penalty(n)

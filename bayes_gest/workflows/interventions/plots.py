@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
+from bayes_gest.results.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    FigureLayout,
+    Panel,
+    time_axis,
+    title,
+)
 from bayes_gest.results.plots.paths import legend, shade
 
 
@@ -19,7 +27,7 @@ def impact_layout(
     effects: Array,
     starts: Array,
     level: float,
-) -> Layout:
+) -> FigureLayout:
     """Lay out the data (times, p) and draws (times, S, p) of the effects, NaN where unobserved."""
     probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
 
@@ -60,4 +68,4 @@ def impact_layout(
             partial(difference, draws=effect, heading="effect at each time"),
             partial(difference, draws=running, heading="cumulative effect"),
         ]
-    return Layout(panels, 1, heights=[3.0, 1.8, 1.8] * len(names), share_x=True)
+    return FigureLayout(panels, 1, heights=[3.0, 1.8, 1.8] * len(names), share_x=True)

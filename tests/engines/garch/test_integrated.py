@@ -114,7 +114,10 @@ def test_the_particles_match_a_plain_particle_filter(family, shapes):
     assert_allclose(found.log_density, density, atol=0.05)
     assert_allclose(found.cdf[1:, 0], cdf[1:], atol=0.02)
     assert_allclose(
-        found.laws[1:], filter_.run(LADDER[5], in_full=True)[0].laws[1:], rtol=0.1, atol=0.1
+        found.state_moments[1:],
+        filter_.run(LADDER[5], in_full=True)[0].state_moments[1:],
+        rtol=0.1,
+        atol=0.1,
     )
 
 

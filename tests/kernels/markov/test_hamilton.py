@@ -15,10 +15,12 @@ def test_the_adjoint(count, order, times):
     rng, place = np.random.default_rng(0), np.array([-1, 0, 1, -1, 2, 3, 4])
     weights = rng.normal(size=7)
     check_gradient(
-        lambda emission, moves, start: HAMILTON(emission, place, moves, start)[0] @ weights,
+        lambda emission, transitions, start: (
+            HAMILTON(emission, place, transitions, start)[0] @ weights
+        ),
         {
             "emission": rng.normal(size=(5, count ** (order + 1))),
-            "moves": rng.dirichlet(np.ones(count), (times, count)),
+            "transitions": rng.dirichlet(np.ones(count), (times, count)),
             "start": rng.dirichlet(np.ones(count)),
         },
     )
@@ -58,8 +60,8 @@ def test_the_map_to_a_transition_matrix_has_its_inverse_and_its_jacobian(count):
 
 def test_ranks_give_back_their_regimes_and_are_uniform():
     rng = np.random.default_rng(0)
-    moves, start = rng.dirichlet(np.ones(3), (20_000, 3)), np.array([0.2, 0.3, 0.5])
-    regimes = follow_ranks(rng.random(20_000), moves, start)
-    ranks = ranks_of(regimes, moves, start, rng.random(20_000))
-    assert (follow_ranks(ranks, moves, start) == regimes).all()
+    transitions, start = rng.dirichlet(np.ones(3), (20_000, 3)), np.array([0.2, 0.3, 0.5])
+    regimes = follow_ranks(rng.random(20_000), transitions, start)
+    ranks = ranks_of(regimes, transitions, start, rng.random(20_000))
+    assert (follow_ranks(ranks, transitions, start) == regimes).all()
     assert np.abs(np.sort(ranks) - np.linspace(0, 1, 20_000)).max() < 1.95 / np.sqrt(20_000)
