@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values
@@ -130,7 +129,7 @@ class JumpVariables(LatentVariables):
         def log_density(free: Tensor, count: Tensor) -> Tensor:
             vectors = [pt.concatenate([free[r], start[size:]]) for r in range(len(self._slots))]
             used = pt.stack([posterior.log_priors(vector)[1][0] for vector in vectors]) - log_mass
-            unused = pm.logp(pm.Normal.dist(), free).sum(axis=1)
+            unused = _standard_normal_log_density(free).sum(axis=1)
             return pt.switch(self._slots < count, used, unused).sum()
 
         def draw(count: Array, rng: Rng) -> Array:
@@ -160,9 +159,13 @@ class JumpVariables(LatentVariables):
         is_proper[path.first - path.flat : path.first] = 0.0
 
         def log_density(shocks: Tensor, count: Tensor) -> Tensor:
-            return (is_proper * pm.logp(pm.Normal.dist(), shocks)).sum()
+            return (is_proper * _standard_normal_log_density(shocks)).sum()
 
         def draw(count: Array, rng: Rng) -> Array:
             return np.asarray(is_proper * rng.standard_normal(path.size))
 
         return CustomDistributed(SHOCKS, np.zeros(path.size), self._count, log_density, draw)
+
+
+def _standard_normal_log_density(values: Tensor) -> Tensor:
+    return -0.5 * (values**2 + np.log(2 * np.pi))
