@@ -176,8 +176,8 @@ def read_response(
         row = int(np.flatnonzero(marks)[0])
         raise DataError(
             f"`{name}` is {str(given.iloc[row])!r} at {label(row)}, a censored value, and this "
-            "model has no censoring. Make a GEST from data that include this row: no other "
-            "builder takes limits. Dropping the value, or using the limit, would bias the fit."
+            "model has no censoring. Call a builder, such as GEST, on data that include this "
+            "row. Dropping the value, or using the limit, would bias the fit."
         )
     return {name: read_numbers(given, name, label, point)}
 
