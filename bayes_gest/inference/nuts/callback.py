@@ -84,7 +84,7 @@ def _array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]
     """Write Numba's record of a contiguous array that lies at an address."""
     element = context.get_data_type(kind.dtype)
     itemsize = address.type(context.get_abi_sizeof(element))
-    strides = []
+    strides: list[Any] = []
     stride = itemsize
     for length in reversed(shape):
         strides.insert(0, stride)

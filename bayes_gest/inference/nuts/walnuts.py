@@ -44,8 +44,6 @@ _STEP_SIZE = STATS.index("step_size")
 _ACCEPTANCE = STATS.index("acceptance_rate")
 
 _FEW_STATES = 30
-_ORBIT_EVERY = 8
-"""Among half turns, one sweep in this many takes an orbit, which can pass where they cannot."""
 _HALF_TURN = 2.9
 _MOST_STEPS = 16
 
@@ -206,9 +204,10 @@ class _Walker:
 class _InterleavedWalker(_Walker):
     """A chain whose orbits move some of the coordinates, and take turns with another move.
 
-    With few coordinates, most orbits after the warm-up give way to half a turn of fixed steps. That
-    costs less, and reflects the point about the conditional's centre. Such overrelaxation lets a
-    Gibbs chain keep its direction, where independent draws would make a random walk.
+    With few coordinates, every other orbit after the warm-up gives way to half a turn of fixed
+    steps. That costs less, and reflects the point about the conditional's centre. Such
+    overrelaxation lets a Gibbs chain keep its direction, where independent draws would make a
+    random walk. Two reflections in a row would nearly cancel.
     """
 
     def __init__(
@@ -254,7 +253,7 @@ class _InterleavedWalker(_Walker):
         draws = np.empty((count, self._work.whole.shape[1]))
         for draw in draws:
             for _ in range(self._sampling.thin):
-                if self._has_few_states and self._done % _ORBIT_EVERY:
+                if self._has_few_states and self._done % 2:
                     self._half_turn()
                 else:
                     self._orbits(np.zeros(1))
