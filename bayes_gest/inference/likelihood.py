@@ -43,10 +43,10 @@ def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
     differences_are_quicker = many is not None and 2 * parameters.size * likelihood.cost < 2000
     if likelihood.graph is None or not parameters.size or differences_are_quicker:
         return objective
-    free = pt.tensor("free", shape=(parameters.size,))
-    total = likelihood.graph(parameters.constrain(free)[0])
-    gradient = pt.grad(total, free, disconnected_inputs="ignore")
-    return objective._replace(with_gradient=interpret([free], [total, gradient]))
+    unconstrained = pt.tensor("free", shape=(parameters.size,))
+    total = likelihood.graph(parameters.constrain(unconstrained)[0])
+    gradient = pt.grad(total, unconstrained, disconnected_inputs="ignore")
+    return objective._replace(with_gradient=interpret([unconstrained], [total, gradient]))
 
 
 def find_highest(parameters: Parameters, objective: Objective, *, exact: bool) -> Mode:
@@ -155,13 +155,13 @@ def find_rough_mode(
     @np.errstate(all="ignore")
     def terms(points: Array) -> Array:
         assert objective.terms is not None
-        found = np.array([objective.terms(row) for row in coordinates.free(points)])
+        found = np.array([objective.terms(row) for row in coordinates.unconstrained(points)])
         return np.where(np.isfinite(found), found, -np.inf)
 
     is_folded = coordinates.ends + coordinates.zero > 0
     longest_if_bounded = np.where(is_folded, 1.0, 3.0 / coordinates.unit)
     optimum = newton_on_stencils(
-        lambda points: objective.at_each(coordinates.free(points)),
+        lambda points: objective.at_each(coordinates.unconstrained(points)),
         coordinates.points(x),
         _first_basis(parameters, coordinates, x, earlier, ~is_held),
         noise=objective.noise,
@@ -169,7 +169,7 @@ def find_rough_mode(
         terms=terms if objective.terms else None,
         longest=np.where(is_bounded, longest_if_bounded, 1e6),
     )
-    x = coordinates.free(optimum.x)
+    x = coordinates.unconstrained(optimum.x)
     value = optimum.value
     errors = np.linalg.norm(optimum.basis, axis=1)
     for index in np.flatnonzero(coordinates.zero & (np.abs(optimum.x) < errors)):

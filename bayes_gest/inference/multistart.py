@@ -38,7 +38,7 @@ class Coordinates:
         self.ends = parameters.by_number("ends") * folded
         self.zero = may_be_zero(parameters) & folded
 
-    def free(self, points: Array) -> Array:
+    def unconstrained(self, points: Array) -> Array:
         """Map points (..., size) to unconstrained parameters."""
         with np.errstate(all="ignore"):
             sd = self.origin + np.log(0.3 * np.maximum(np.abs(np.sinh(points)), 1e-9))
@@ -52,12 +52,12 @@ class Coordinates:
             between = self.ends / np.cos(points)
         return np.where(self.zero, sd, np.where(self.ends > 0, between, self.unit))
 
-    def points(self, free: Array) -> Array:
-        """Invert `free`."""
+    def points(self, unconstrained: Array) -> Array:
+        """Invert `unconstrained`."""
         with np.errstate(all="ignore"):
-            sd = np.arcsinh(np.exp(free - self.origin) / 0.3)
-            between = np.arcsin(np.tanh(free / self.ends))
-        return np.where(self.zero, sd, np.where(self.ends > 0, between, free / self.unit))
+            sd = np.arcsinh(np.exp(unconstrained - self.origin) / 0.3)
+            between = np.arcsin(np.tanh(unconstrained / self.ends))
+        return np.where(self.zero, sd, np.where(self.ends > 0, between, unconstrained / self.unit))
 
 
 def _structural(parameters: Parameters) -> Array:
@@ -181,11 +181,13 @@ def explore(
     units = np.diag(coordinates.unit)
 
     def function(points: Array) -> Array:
-        return objective.at_each(coordinates.free(points))
+        return objective.at_each(coordinates.unconstrained(points))
 
     def gradients(points: Array, known: Array) -> Array:
         if has_gradient:
-            return np.array([objective.along(row, units)[1] for row in coordinates.free(points)])
+            return np.array(
+                [objective.along(row, units)[1] for row in coordinates.unconstrained(points)]
+            )
         moved = function(np.concatenate(points[:, None] + _STEP * np.eye(len(x))))
         return np.nan_to_num((moved.reshape(points.shape) - known[:, None]) / _STEP, neginf=0.0)
 
@@ -195,10 +197,10 @@ def explore(
             gradients,
             points,
             tolerance,
-            lambda u: coordinates.points(coordinates.free(u)),
+            lambda u: coordinates.points(coordinates.unconstrained(u)),
         )
         order = np.argsort(-values)[: np.isfinite(values).sum()]
-        return coordinates.free(maxima[order]), values[order]
+        return coordinates.unconstrained(maxima[order]), values[order]
 
     if starts is not None:
         return maximised(coordinates.points(starts))

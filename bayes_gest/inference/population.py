@@ -33,14 +33,14 @@ _CRITICAL = 1.959964
 
 
 class _Expansion(NamedTuple):
-    """The log-likelihood's derivatives at the unconstrained ``free`` and the groups' ``values``."""
+    """The log-likelihood's derivatives at ``unconstrained`` and the groups' ``values``."""
 
-    free: Array
+    unconstrained: Array
     values: Array
     gradient: Array
     precision: Array
     cross: Array
-    """Minus the derivative of ``gradient`` in ``free``."""
+    """Minus the derivative of ``gradient`` in ``unconstrained``."""
 
 
 def shared_parameters(parameters: Parameters, values: Values) -> Parameters:
@@ -84,41 +84,48 @@ class _Marginal:
         pairs = zip(self.domains.items(), parts, strict=True)
         return {name: np.asarray(domain.outward(part)) for (name, domain), part in pairs}
 
-    def _free(self, values: Values) -> Array:
+    def _unconstrained(self, values: Values) -> Array:
         """Return the unconstrained parameters, with any at an edge brought just inside."""
         start = self.outer.start()
         reach = 10 * self.outer.scale()
-        free = self.outer.unconstrain(values)
-        return np.where(np.isfinite(free), free, np.clip(free, start - reach, start + reach))
+        unconstrained = self.outer.unconstrain(values)
+        return np.where(
+            np.isfinite(unconstrained),
+            unconstrained,
+            np.clip(unconstrained, start - reach, start + reach),
+        )
 
     def _expand(self, values: Values) -> _Expansion:
         """Expand the log-likelihood about the groups' most probable values."""
         likelihood = self.conditional.rough or self.conditional
-        free = self._free(values)
+        unconstrained = self._unconstrained(values)
         mean, sd = self._population(values)
 
         def log_likelihood(point: Array) -> float:
-            shared = self.outer.constrain(point[: len(free)])[0]
-            return likelihood.evaluate(shared | self.natural(point[len(free) :]))
+            shared = self.outer.constrain(point[: len(unconstrained)])[0]
+            return likelihood.evaluate(shared | self.natural(point[len(unconstrained) :]))
 
         joint = Objective(log_likelihood)
-        posterior = Objective(lambda z: joint.at(np.r_[free, mean + sd * z]) - float(z @ z) / 2)
+        posterior = Objective(
+            lambda z: joint.at(np.r_[unconstrained, mean + sd * z]) - float(z @ z) / 2
+        )
         steps = np.diag(1 / np.hypot(1, sd / self._errors))
         z, _ = bfgs(posterior, np.zeros(len(sd)), steps, least_slope=0.05)
         centre = mean + sd * z
-        point = np.r_[free, centre]
+        point = np.r_[unconstrained, centre]
         basis = block_diag(self.outer.steps(), np.diag(self._errors))
         sizes = np.diag(basis)
-        groups = slice(len(free), None)
+        groups = slice(len(unconstrained), None)
         curvature = joint.curvature(point, basis)[groups]
         eigenvalues, eigenvectors = np.linalg.eigh(curvature[:, groups])
         precision = eigenvectors * np.maximum(eigenvalues, 0.0) @ eigenvectors.T
         return _Expansion(
-            free,
+            unconstrained,
             centre,
             gradient=joint.along(point, basis[:, groups])[1] / self._errors,
             precision=precision / np.outer(self._errors, self._errors),
-            cross=curvature[:, : len(free)] / np.outer(self._errors, sizes[: len(free)]),
+            cross=curvature[:, : len(unconstrained)]
+            / np.outer(self._errors, sizes[: len(unconstrained)]),
         )
 
     def posterior(self, values: Values) -> tuple[Array, Array]:
@@ -126,7 +133,7 @@ class _Marginal:
         expansion = self._expansion
         mean, sd = self._population(values)
         reach = _REACH * self.outer.scale()
-        moved = reach * np.tanh((self._free(values) - expansion.free) / reach)
+        moved = reach * np.tanh((self._unconstrained(values) - expansion.unconstrained) / reach)
         gradient = expansion.gradient - expansion.cross @ moved
         gradient = gradient - expansion.precision @ (mean - expansion.values)
         identity = np.eye(len(sd))

@@ -152,6 +152,6 @@ def test_a_search_in_step_finds_each_starts_own_maximum():
 def test_folded_coordinates_reach_the_edges_and_come_back():
     parameters = bg.GaussianSSM("flow ~ arima(2, 1, 1)", bg.datasets.load("nile")).engine.parameters
     space, free = Coordinates(parameters, folded=True), parameters.start() + 0.3
-    np.testing.assert_allclose(space.free(space.points(free)), free, atol=1e-7)
-    edge = parameters.constrain(space.free(np.where(space.zero, 0.0, np.pi / 2)))[0]
+    np.testing.assert_allclose(space.unconstrained(space.points(free)), free, atol=1e-7)
+    edge = parameters.constrain(space.unconstrained(np.where(space.zero, 0.0, np.pi / 2)))[0]
     assert edge["sigma"] < 1e-6 and edge["mu_arima_theta"] == pytest.approx(1)

@@ -110,13 +110,13 @@ class Posterior:
         half = np.random.default_rng(0).standard_normal((2, self.latent_size))
         points = [*half, *-half] if self.latent_size else half[:1]
 
-        def with_gradient(free: Array) -> tuple[float, Array]:
-            results = [self.target(np.concatenate([free, z])) for z in points]
+        def with_gradient(unconstrained: Array) -> tuple[float, Array]:
+            results = [self.target(np.concatenate([unconstrained, z])) for z in points]
             value = sum(value for value, _ in results) / len(points)
             return value, np.mean([gradient[: self.size] for _, gradient in results], axis=0)
 
         cost = len(points) * (30 + 0.1 * self.latent_size)
-        return Objective(lambda free: with_gradient(free)[0], with_gradient, cost=cost)
+        return Objective(lambda x: with_gradient(x)[0], with_gradient, cost=cost)
 
     def recentred(self) -> Parameters:
         """Return the parameters, with the pooled ones standardised by what the pilot has found."""
@@ -143,8 +143,8 @@ class Posterior:
         if whitening is None:
             return run_pilot(objective, parameters)
 
-        def match_sites(free: Array) -> None:
-            self.sites = whitening.match_sites(parameters.constrain(free)[0])
+        def match_sites(unconstrained: Array) -> None:
+            self.sites = whitening.match_sites(parameters.constrain(unconstrained)[0])
             self.target.update(self.sites)
 
         try:
@@ -191,7 +191,7 @@ class Posterior:
             return np.r_[x, rng.choice([-1.0, 1.0], self.latent_size)]
 
         x, z, stats = self._run(start, basis, sampling)
-        x = self._reparametrisation.free(self.mode.x, x @ basis.T)
+        x = self._reparametrisation.unconstrained(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
         latent = self._latent(free, z) if self.whitening else {}

@@ -156,19 +156,19 @@ class Reparametrisation:
     def _shifted(
         self, centre: Tensor, offsets: Tensor, hold: Hold
     ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
-        free = centre + offsets
+        unconstrained = centre + offsets
         jacobians = list[Tensor]()
         for shift in self._shifts:
             change, jacobian = shift.apply(offsets, hold)
-            free = free + change
+            unconstrained = unconstrained + change
             jacobians.append(jacobian)
-        if namespace(free) is pt:
-            free = pt.specify_shape(free, (self.parameters.size,))
-        values, jacobian = self.parameters.constrain_each(free, hold)
+        if namespace(unconstrained) is pt:
+            unconstrained = pt.specify_shape(unconstrained, (self.parameters.size,))
+        values, jacobian = self.parameters.constrain_each(unconstrained, hold)
         for stretch in self._stretches:
             values[stretch.name], stretch_jacobian = stretch.apply(offsets, values, hold)
             jacobians.append(stretch_jacobian)
-        return free, values, sum(jacobians, jacobian)
+        return unconstrained, values, sum(jacobians, jacobian)
 
     def constrain(
         self, centre: Tensor, offsets: Tensor, hold: Hold = keep
@@ -177,9 +177,9 @@ class Reparametrisation:
         _, values, jacobian = self._shifted(centre, offsets, hold)
         return self.parameters.joined(values, hold), jacobian
 
-    def free(self, centre: Array, offsets: Array) -> Array:
+    def unconstrained(self, centre: Array, offsets: Array) -> Array:
         """Map such offsets to the unconstrained parameters."""
-        free, values, _ = self._shifted(centre, offsets, keep)
+        unconstrained, values, _ = self._shifted(centre, offsets, keep)
         for stretch in self._stretches:
-            free[..., stretch.place] = values[stretch.name]
-        return np.asarray(free)
+            unconstrained[..., stretch.place] = values[stretch.name]
+        return np.asarray(unconstrained)

@@ -27,7 +27,7 @@ def test_the_valleys_have_their_jacobian(formula, moved):
     assert rounding._valleys.marks.sum() == moved
 
     def free(x):
-        return rounding.free(mode.x, mode.basis @ x)
+        return rounding.unconstrained(mode.x, mode.basis @ x)
 
     np.testing.assert_allclose(free(np.zeros(parameters.size)), mode.x)
     for x in np.random.default_rng(0).normal(size=(5, parameters.size)):
