@@ -2,7 +2,7 @@
 
 A history is the present regime and the ones before it that a density reads, written as a number in
 base K with the present regime first. Of M histories, h is followed by j M / K + h // K with
-probability ``transitions[t, h // (M / K), j]``. ``transitions`` holds the transition matrices, (1 or n, K, K),
+probability ``transitions[t, h // (M / K), j]``. The transition matrices are (1 or n, K, K),
 and matrix t leads into time t.
 """
 

@@ -120,6 +120,12 @@ def _resample(
         weights[h] = 0.0
 
 
+@step
+def _switch_weight(switch_probs: Stack, start: Vector, t: int, before: int, now: int) -> float:
+    """Return the transition weight of a regime at time t, given the one before."""
+    return switch_probs[at(len(switch_probs), t), before, now] if t else start[now]
+
+
 @kernel
 def mixture_filter(
     y: Matrix,
@@ -141,6 +147,8 @@ def mixture_filter(
 
     With no ``uniforms`` it is Kim's filter, which merges the branches that share their latest
     regimes. With one for each time it is a particle filter, whose likelihood is unbiased.
+    A replicate updates the branches as they were before merging, so the order of a time's rows
+    does not matter.
 
     Returns
     -------
@@ -176,14 +184,13 @@ def mixture_filter(
         for j in range(k):
             for h in range(size):
                 c = j * size + h
-                probability = (
-                    switch_probs[at(len(switch_probs), t), regimes[h], j] if t else start[j]
-                )
-                shares[c] = weights[h] * probability
+                if advances[t]:
+                    shares[c] = weights[h] * _switch_weight(switch_probs, start, t, regimes[h], j)
                 log_densities[c] = -math.inf
                 if not shares[c] > 1e-250:
                     continue
-                assign(grown[c], gaussians[h])
+                if advances[t]:
+                    assign(grown[c], gaussians[h])
                 log_densities[c], error, variance = _take_step(grown[c], t, j, system)
                 max_log = max(max_log, log_densities[c])
                 if in_full:
@@ -281,12 +288,6 @@ def _log_future_likelihood(gaussian: Matrix, future: Matrix, scratch: Stack) -> 
             integrated[m, i] - 0.5 * dot_rows(integrated, (i,), gaussian, (m,))
         )
     return total
-
-
-@step
-def _switch_weight(switch_probs: Stack, start: Vector, t: int, before: int, now: int) -> float:
-    """Return the transition weight of a regime at time t, given the one before."""
-    return switch_probs[at(len(switch_probs), t), before, now] if t else start[now]
 
 
 @step
