@@ -44,7 +44,11 @@ _STEP_SIZE = STATS.index("step_size")
 _ACCEPTANCE = STATS.index("acceptance_rate")
 
 _FEW_STATES = 30
+_ORBIT_EVERY = 8
+"""Among half turns, one sweep in this many takes an orbit, which can pass where they cannot."""
 _HALF_TURN = 2.9
+_FEWEST_STEPS = 4
+"""A half turn of three steps is rejected too often."""
 _MOST_STEPS = 16
 
 
@@ -204,10 +208,9 @@ class _Walker:
 class _InterleavedWalker(_Walker):
     """A chain whose orbits move some of the coordinates, and take turns with another move.
 
-    With few coordinates, every other orbit after the warm-up gives way to half a turn of fixed
-    steps. That costs less, and reflects the point about the conditional's centre. Such
-    overrelaxation lets a Gibbs chain keep its direction, where independent draws would make a
-    random walk. Two reflections in a row would nearly cancel.
+    With few coordinates, most orbits after the warm-up give way to half a turn of fixed steps. That
+    costs less, and reflects the point about the conditional's centre. Such overrelaxation lets a
+    Gibbs chain keep its direction, where independent draws would make a random walk.
     """
 
     def __init__(
@@ -243,7 +246,7 @@ class _InterleavedWalker(_Walker):
         return draws
 
     def _half_turn(self) -> None:
-        steps = min(max(round(0.8 * _HALF_TURN / self._step_size), 3), _MOST_STEPS)
+        steps = min(max(round(0.8 * _HALF_TURN / self._step_size), _FEWEST_STEPS), _MOST_STEPS)
         step_size = min(_HALF_TURN / steps, 1.5 * self._step_size)
         self._go_to(self._move(self._point()))
         (stats,) = self._next_stats(1)
@@ -253,7 +256,7 @@ class _InterleavedWalker(_Walker):
         draws = np.empty((count, self._work.whole.shape[1]))
         for draw in draws:
             for _ in range(self._sampling.thin):
-                if self._has_few_states and self._done % 2:
+                if self._has_few_states and (self._done + 1) % _ORBIT_EVERY:
                     self._half_turn()
                 else:
                     self._orbits(np.zeros(1))
