@@ -23,7 +23,7 @@ def sampled(model, draws, seed):
 
 @each_case()
 def test_rows_that_come_later_are_read_as_they_would_have_been(case):
-    earlier, later = split(case.data(), 12)
+    earlier, later = split(case.data(), 11)
     model, whole = case.model(earlier), case.shared_model()
     table = model.engine.observations.table
     for rows in split(later, 5):
@@ -66,7 +66,7 @@ def has_an_exact_likelihood(case):
 
 @each_case(where=has_an_exact_likelihood)
 def test_an_update_weights_each_draw_by_its_likelihood_of_the_later_rows(case):
-    earlier, later = split(case.data(), 12)
+    earlier, later = split(case.data(), 11)
     model = case.model(earlier)
     weighted = Weighted.equally(fit_at(model, case.truth(), draws=2).source.trace)
     longer = model
