@@ -33,7 +33,7 @@ test: install
 	$(CHECKED) $(PYTEST)
 
 test-slow: install
-	$(PYTEST) -m "slow and not study"
+	$(PYTEST) -m slow
 
 studies: install
 	WRITE_TABLES=1 $(PYTEST) -m study $(STUDIES)

@@ -34,7 +34,7 @@ SLOW = ("4_sp500", "5_intensive_care", "7_your_own_model")
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+        pytest.param(path, id=path.stem, marks=[pytest.mark.study] * (path.stem in SLOW))
         for path in NOTEBOOKS
     ],
 )

@@ -160,13 +160,23 @@ FEW = with_every_feature([case for case in CASES if _is_quick_to_sample(case)])
 """For the quick tests of properties that need a sampler."""
 
 
-def each_case(*having, where=None, quick=None):
+def later_mark(case, one_in, turn=0):
+    """Mark a test that is not quick: one case in so many is slow, and the rest are studies.
+
+    Each ``turn`` chooses other cases. Tails around states that are not normal are always studies.
+    """
+    is_dear = "GEST" in case and not _is_quick_to_sample(case)
+    has_its_turn = (CASES.index(case) + turn) % one_in == 0
+    return pytest.mark.slow if has_its_turn and not is_dear else pytest.mark.study
+
+
+def each_case(*having, where=None, quick=None, one_in=8):
     """Run a test on the cases that have all these features and meet a condition.
 
-    With ``quick``, a second condition, the cases that fail it are marked slow.
+    With ``quick``, a second condition, the cases that fail it are marked by `later_mark`.
     """
     chosen = [
-        pytest.param(case, marks=[] if quick is None or quick(case) else [pytest.mark.slow])
+        pytest.param(case, marks=[] if quick is None or quick(case) else later_mark(case, one_in))
         for case in CASES
         if all(name in case for name in having) and (where is None or where(case))
     ]

@@ -31,7 +31,7 @@ def is_cheap(case):
 
 FEW = with_every_feature([case for case in CASES if is_cheap(case)])
 POOLS = pytest.mark.parametrize(
-    "cases", [FEW, pytest.param(CASES, marks=pytest.mark.slow)], ids=["few", "all"]
+    "cases", [FEW, pytest.param(CASES, marks=pytest.mark.study)], ids=["few", "all"]
 )
 
 

@@ -113,7 +113,7 @@ def density_of_scale_mixture(engine):
     return density
 
 
-@each_case(quick=FEW.__contains__)
+@each_case(quick=FEW.__contains__, one_in=3)
 def test_build_has_the_density_that_fit_samples(case):
     rng = np.random.default_rng(0)
     parameters, density = density_of_fit(case)

@@ -107,7 +107,7 @@ def test_no_affected_row_is_fitted(case):
 
 
 @pytest.mark.parametrize(
-    "cases", [FEW, pytest.param(CASES, marks=pytest.mark.slow)], ids=["few", "all"]
+    "cases", [FEW, pytest.param(CASES, marks=pytest.mark.study)], ids=["few", "all"]
 )
 def test_with_no_effect_one_is_found_at_the_stated_rate(cases):
     rng, ranks = np.random.default_rng(0), []

@@ -12,7 +12,7 @@ import bayes_gest as bg
 from bayes_gest.draws import as_draw
 from bayes_gest.filtering.accuracy import tolerance
 from tests.conformance import features
-from tests.conformance.cases import CASES, each_case
+from tests.conformance.cases import CASES, each_case, later_mark
 from tests.conformance.neutral import CONSTANTS, SETTINGS
 from tests.support.stated import estimate_at
 
@@ -35,7 +35,7 @@ def each_setting(*, every_feature_in_each):
     """
     chosen = []
     covered = set()
-    for name, setting in reversed(SETTINGS.items()):
+    for turn, (name, setting) in enumerate(reversed(SETTINGS.items())):
         cases = sorted(filter(setting.applies, CASES), key=cost)
         if every_feature_in_each:
             covered = set()
@@ -47,7 +47,7 @@ def each_setting(*, every_feature_in_each):
             quick.append(best)
             covered.update(best.features)
         for case in cases:
-            marks = [] if case in quick else [pytest.mark.slow]
+            marks = [] if case in quick else later_mark(case, len(SETTINGS), turn)
             chosen.append(pytest.param(name, case, marks=marks, id=f"{name}-{case}"))
     return pytest.mark.parametrize(("name", "case"), chosen)
 

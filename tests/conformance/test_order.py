@@ -49,12 +49,12 @@ def test_the_priors_and_the_likelihood_ignore_order(case):
     assert_same_likelihood(shuffled(case))
 
 
-@each_case(quick=is_cheap)
+@each_case(quick=is_cheap, one_in=2)
 def test_scores_errors_and_forecasts_ignore_the_order_of_rows(case):
     assert_same_rows(Arranged(case, latest_first))
 
 
-@each_case(where=shares_times, quick=is_cheap)
+@each_case(where=shares_times, quick=is_cheap, one_in=2)
 def test_the_score_of_a_time_ignores_the_order_of_its_rows(case):
     """Each row is scored given the earlier rows of its time, so only their total is fixed.
 
@@ -74,7 +74,7 @@ def test_the_score_of_a_time_ignores_the_order_of_its_rows(case):
         assert_same_totals(lambda scores: scores["error 0"] ** 2)
 
 
-@each_case(where=shares_times, quick=is_cheap)
+@each_case(where=shares_times, quick=is_cheap, one_in=2)
 def test_a_forecast_ignores_the_order_of_series_and_replicates(case):
     """The random numbers go to other series, so two forecasts are independent samples."""
     found, expected = shuffled(case).forecast, as_it_is(case).forecast
@@ -85,7 +85,7 @@ def test_a_forecast_ignores_the_order_of_series_and_replicates(case):
     assert (abs(found["sd"] - expected["sd"]) <= 4 * standard_error).all()
 
 
-@each_case("covariates", where=lambda case: "GammaBetaSSM" not in case, quick=is_cheap)
+@each_case("covariates", where=lambda case: "GammaBetaSSM" not in case, quick=is_cheap, one_in=2)
 def test_another_reference_category_is_the_same_model(case):
     """GammaBetaSSM is left out: the proper prior of its first level is that of the reference."""
     data = case.data()

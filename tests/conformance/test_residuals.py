@@ -114,7 +114,7 @@ def test_diagnose_flags_at_its_stated_rate():
     check_flag_rates(estimate_of(case, 0) for case in CASES)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_both_hold_over_more_replications():
     runs = [(case, replication) for case in CASES for replication in range(1, 4)]
     check_white_noise(pd.concat([moments(*run) for run in runs], ignore_index=True))
@@ -128,7 +128,7 @@ def is_cheap(case):
     return "GLARMA" in case or "GammaBetaSSM" in case
 
 
-@each_case(quick=is_cheap)
+@each_case(quick=is_cheap, one_in=3)
 def test_the_scores_of_later_times_are_what_they_add_to_the_log_likelihood(case):
     """The earlier times take in any diffuse period, which has no scores."""
     estimate = estimate_of(case, 0 if is_cheap(case) else 1)

@@ -10,7 +10,7 @@ from bayes_gest.parameters.densities import batched_log_prior
 from bayes_gest.structure import Resolved
 from tests.conformance import changes_of_units as changes
 from tests.conformance import features, frames
-from tests.conformance.cases import CASES, with_every_feature
+from tests.conformance.cases import CASES, later_mark, with_every_feature
 from tests.support.fits import quietly
 from tests.support.stated import cheapest_log_likelihood, estimate_at
 
@@ -34,11 +34,11 @@ CHANGES = {
 def each_change(*quick, where=lambda case: True, is_cheap=lambda case: True):
     """Run on every case and change. A few cases with every feature are quick, for those named."""
     chosen = []
-    for name, (_, suits) in CHANGES.items():
+    for turn, (name, (_, suits)) in enumerate(CHANGES.items()):
         cases = [case for case in CASES if suits(case) and where(case)]
         few = with_every_feature(list(filter(is_cheap, cases))) if name in quick else []
         for case in cases:
-            marks = [] if case in few else [pytest.mark.slow]
+            marks = [] if case in few else later_mark(case, 2 * len(CHANGES), turn)
             chosen.append(
                 pytest.param(case, name, marks=marks, id=f"{name.replace(' ', '_')}-{case}")
             )

@@ -64,7 +64,7 @@ def simulated(seed, n=400):
     return 0.5 * np.exp(walk) * rng.standard_normal(n), np.cumsum(0.1 * rng.standard_normal(n))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("terms", ["1", "rw()"])
 def test_rounding_does_not_inflate_the_movement_of_the_scale(terms):
     noise, level = simulated(0)
@@ -77,7 +77,7 @@ def test_rounding_does_not_inflate_the_movement_of_the_scale(terms):
     assert abs(gap) < 2 * exact.loc["sigma_rw_sd", "sd"]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("error::bayes_gest.BayesGestWarning")
 def test_the_river_converges_at_default_settings():
     river = reference_data("river_flow")

@@ -75,7 +75,7 @@ def test_numba_compiles_it_without_object_mode(code):
         _compare(pytensor.function(inputs, outputs, mode=compiling_mode()), arguments, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("code", [code for code in CODES if code not in COMPILED])
 def test_rewriting_keeps_it_accurate(code):
     inputs, outputs, arguments, expected = _graph(code)

@@ -43,7 +43,7 @@ def assert_recovered(found, path):
     assert np.std(found - path) < 0.6 * np.std(path)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("code", [code for code in CODES if code not in ("LA", "PARETO1o", "RGE")])
 def test_a_random_walk_is_recovered(code):
     family, held = bg.families.get(code), HELD.get(code, {})
@@ -54,7 +54,7 @@ def test_a_random_walk_is_recovered(code):
     assert_recovered(family.links["mu"].forward(estimate.states()["mu"].to_numpy()), path)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("code", [*HELD, "LA", "RGE"])
 def test_sampling_recovers_the_walk_with_nothing_held(code):
     family = bg.families.get(code)

@@ -1,7 +1,6 @@
 """GEST's one-step filter against exact grids and long particle filters."""
 
 import copy
-import time
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from bayes_gest.inference.records import Sampling
 from tests.support import exact_filters as exact
 from tests.support import hard_settings as hard
 from tests.support.classics import one_draw
+from tests.support.manual_rows import write_rows
 from tests.support.shared import reference_data, reference_values
 
 KNOWN = reference_values("filters")
@@ -27,6 +27,18 @@ QUICK = [
     "t(4) noise, shift of 25 shocks",
     "Poisson, 150 zeros and then 20s",
     "mean and fast scale",
+]
+SLOW = [
+    "t(2) noise, with gaps",
+    "t(10) sharp noise, shift of 30 shocks",
+    "Laplace noise, 0.2 of the shocks",
+    "Bernoulli, sd 3",
+    "Poisson, one count of 400 among 2s",
+    "Poisson, level and season, sparse",
+    "volatility, sd 0.1, an outlier of 30",
+    "mean and scale, gaps, near a million",
+    "trend and 4 seasons, t(2) noise",
+    "scale and tails",
 ]
 
 
@@ -40,24 +52,38 @@ def repeated(draw, count):
     return {name: np.repeat(value, count, axis=0) for name, value in draw.items()}
 
 
-@pytest.mark.parametrize("start", hard.STARTS)
+def errors_in(name):
+    """Check a hard setting from each start. Return its times, and both filters' errors by start."""
+    plain = {}
+    chosen = {}
+    for start, is_given in hard.STARTS.items():
+        engine, draw = hard.SETTINGS[name]().problem(is_given)
+        resolved = engine.resolved(draw)
+        rows = hard.counted(engine, is_given)
+        expected = KNOWN[name][start][0]
+        plain[start] = engine.one_step_density(draw)[0, rows].sum() - expected
+        chosen[start] = resolved.engine.one_step_density(draw)[0, rows].sum() - expected
+        assert resolved.most_draws >= 100, start
+        assert abs(chosen[start]) < tolerance(rows.sum()), start
+        assert resolved.problem is None, start
+    return len(rows), plain, chosen
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in hard.SETTINGS]
+    "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 )
-def test_hard_settings_are_within_tolerance(name, start):
-    """With ``-s`` this prints the figures of docs/validation.md."""
-    engine, draw = hard.SETTINGS[name]().problem(hard.STARTS[start])
-    began, resolved = time.process_time(), engine.resolved(draw)
-    seconds, rows = time.process_time() - began, hard.counted(engine, hard.STARTS[start])
-    plain, error = (
-        own.one_step_density(draw)[0, rows].sum() - KNOWN[name][start][0]
-        for own in (engine, resolved.engine)
-    )
-    cells = name, start, len(rows), f"{plain:.2f}", f"{error:.2f}", min(resolved.most_draws, 4000)
-    print("\n", *cells, f"{seconds:.1f} s", resolved.problem, sep=" | ")
-    assert resolved.most_draws >= 100
-    assert abs(error) < tolerance(rows.sum())
-    assert resolved.problem is None
+def test_hard_settings_are_within_tolerance(name):
+    errors_in(name)
+
+
+@pytest.mark.study
+def test_every_hard_setting_is_within_tolerance():
+    rows = []
+    for name in hard.SETTINGS:
+        times, plain, chosen = errors_in(name)
+        errors = [f"{plain['given']:z.1f}", f"{chosen['given']:z.2f}", f"{chosen['wide']:z.2f}"]
+        rows.append([name, f"{times:,}", *errors])
+    write_rows("hard", rows)
 
 
 def test_a_stored_reference_is_what_the_grid_gives():

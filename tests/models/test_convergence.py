@@ -113,7 +113,7 @@ def test_every_sampler_thins_to_the_shape_asked_for(make, method):
     assert not np.array_equal(plain.parameters["sigma"], thinned.parameters["sigma"])
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_damped_trends_converge_at_default_settings():
     for *_, data in evenly(12, (4,)):
         model = bg.GaussianSSM("y ~ trend(damped=True) + seasonal(4)", data)

@@ -233,7 +233,7 @@ def test_one_odd_time_of_many_replicates_is_no_lasting_change():
     assert anomalies(data).loc[12].index.tolist() == list(range(13))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_estimate_of_a_short_series_raises_false_alarms_at_the_stated_rate():
     rng, alarms = np.random.default_rng(0), 0
     for _ in range(200):

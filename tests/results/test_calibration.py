@@ -22,7 +22,7 @@ def test_residuals_are_independent_and_standard_normal(name):
     assert abs(squares.mean() - 1) < 4 * stats.sem(squares)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("name", ESTIMABLE)
 def test_forecast_intervals_cover_at_their_rates(name):
     covered, repeats = [], 120

@@ -100,7 +100,7 @@ def test_ljung_box_loses_a_degree_of_freedom_for_each_autoregressive_coefficient
         assert row["p_value"] < stats.chi2.sf(row["statistic"], 9)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("formula", ["y ~ ar(2)", "y ~ rw()"])
 def test_ljung_box_has_uniform_p_values_under_an_estimated_model(formula):
     def p_value(seed):

@@ -81,7 +81,7 @@ def warnings_of(label, make):
     return said
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_at_most_two_of_200_default_fits_warn():
     found = {label: warnings_of(label, make) for label, make in models()}
     assert len(found) == 200

@@ -70,7 +70,7 @@ def gaps(period, data):
     }
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("part", range(PARTS))
 def test_mle_is_never_below_statsmodels_or_a_nested_model(part):
     below = {}

@@ -9,19 +9,27 @@ import bayes_gest as bg
 from benchmarks import impact
 from tests.support.competitions import evenly
 from tests.support.fits import quietly
+from tests.support.manual_rows import write_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 WEEKS, LEVEL = 104, 0.05
 
 
 @pytest.mark.parametrize("stated", [False, True])
 @pytest.mark.parametrize("kind", ["normal", "counts", "heavy"])
 def test_intervals_cover_the_cumulative_effect(kind, stated):
-    rows = [impact.ours(kind, seed, stated=stated) for seed in range(impact.STUDIES)]
-    truth = np.array([impact.study(kind, seed)[1] for seed in range(impact.STUDIES)])
+    """With 800 series, 92% and 98% are 3.9 standard errors from 95%.
+
+    The default prior is wider than the drift's own distribution, and covers close to 98%. So it
+    fails only if it is shown to cover more.
+    """
+    count = 800
+    rows = [impact.ours(kind, seed, stated=stated) for seed in range(count)]
+    truth = np.array([impact.study(kind, seed)[1] for seed in range(count)])
     coverage = impact.measures(rows, truth)["coverage of 95% intervals"]
     print(f"\n{kind}, stated {stated}: {coverage:.3f}")
-    assert 0.92 <= coverage <= 0.98
+    most = 0.98 if stated else binom.ppf(0.999, count, 0.98) / count
+    assert 0.92 <= coverage <= most
 
 
 def test_real_series_are_covered_at_a_false_start_or_else_warned_of():
@@ -54,20 +62,36 @@ def weekly_counts(kind, seed, outbreak):
     return bg.GEST(f"y ~ {terms}fourier(52, 1)", data, family=family), planted
 
 
-@pytest.mark.filterwarnings("ignore::bayes_gest.BayesGestWarning")
-@pytest.mark.parametrize("outbreak", [False, True])
-@pytest.mark.parametrize(("kind", "count"), [("overdispersed", 100), ("drifting", 25)])
-def test_anomalies_hold_their_false_discovery_rate_and_find_outbreaks(kind, count, outbreak):
-    false, found = [], []
+def alarms(kind, count, outbreak):
+    """Return each series' share of false alarms, and whether each planted week was found."""
+    false = []
+    found = []
     for seed in range(count):
         model, planted = weekly_counts(kind, seed, outbreak)
         fit = model.fit(250, chains=2, cores=1, random_seed=seed, progressbar=False)
         flagged = fit.anomalies(LEVEL).index
         false.append((~flagged.isin(planted)).sum() / max(len(flagged), 1))
         found.extend(np.isin(planted, flagged))
-    print(f"\n{kind}, outbreak {outbreak}: FDR {np.mean(false):.3f}, {sum(found)} of {len(found)}")
-    assert np.mean(false) <= LEVEL + 2 * np.std(false) / np.sqrt(count)
-    assert sum(found) >= 0.8 * len(found)
+    return false, found
+
+
+@pytest.mark.filterwarnings("ignore::bayes_gest.BayesGestWarning")
+@pytest.mark.parametrize(
+    ("kind", "model", "count"),
+    [
+        ("overdispersed", "`fourier(52, 1)`, `NBI`", 100),
+        ("drifting", "`rw() + fourier(52, 1)`, Poisson", 25),
+    ],
+    ids=["overdispersed", "drifting"],
+)
+def test_anomalies_hold_their_false_discovery_rate_and_find_outbreaks(kind, model, count):
+    quiet, _ = alarms(kind, count, False)
+    false, found = alarms(kind, count, True)
+    rates = [f"{np.mean(quiet):.0%}", f"{np.mean(false):.1%}", f"{np.mean(found):.0%}"]
+    write_rows(f"anomalies.{kind}", [[f"{kind}: {model}", str(count), *rates]])
+    for shares in quiet, false:
+        assert np.mean(shares) <= LEVEL + 2 * np.std(shares) / np.sqrt(count)
+    assert np.mean(found) >= 0.8
 
 
 def controls(times, count, seed, *, twins=False):

@@ -4,6 +4,7 @@ A row that ends in ``<!-- name -->`` belongs to whatever has that name, which re
 """
 
 import fcntl
+import os
 from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -26,3 +27,11 @@ def replace_rows(name, rows, docs=DOCS):
             file.truncate()
             return True
     return False
+
+
+def write_rows(name, rows):
+    """Print a study's rows. With ``WRITE_TABLES`` set, put them in the manual as well."""
+    for row in rows:
+        print(f"\n| {' | '.join(row)} |")
+    if os.environ.get("WRITE_TABLES") and not replace_rows(name, rows):
+        raise LookupError(f"No row of the manual ends in <!-- {name} -->.")

@@ -210,7 +210,7 @@ def test_no_row_or_window_reaches_an_unknown_year():
         model_on(pd.date_range("2001-01-03", periods=50, freq="7D"), 'holidays("GY", dated="end")')
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("country", holidays.list_supported_countries(include_aliases=False))
 def test_every_country_counts_each_of_its_days_off_once(country):
     years = [year for year in range(2018, 2027) if listings.listed(country, None, year)]

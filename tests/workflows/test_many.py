@@ -182,7 +182,7 @@ def test_every_builder(name):
     assert quietly(fit.forecast, 2, {"x": 0})["y"].shape == (1, 20, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_200_series_on_a_dask_cluster_match_a_local_run_despite_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     frames = {number: simulate("gaussian", 30, number) for number in range(200)}

@@ -247,7 +247,7 @@ def test_with_a_constant_variance_the_filter_is_kalmans():
     [
         ("egarch", "student_t", 0.2),
         *(
-            pytest.param(v, f, sd, marks=pytest.mark.slow)
+            pytest.param(v, f, sd, marks=pytest.mark.study)
             for v in VARIANCES
             for f in FAMILIES
             for sd in (0.05, 0.5)

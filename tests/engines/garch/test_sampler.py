@@ -129,7 +129,7 @@ def assert_agrees_with_the_plain_sampler(fit, plain):
         assert_mean(fit.source.trace.parameters[name], theirs.mean(), error, name)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_bursty_series_agrees_with_the_plain_sampler():
     data = simulate_level(300, 0, omega=1.0, alpha=0.8, beta=0.1, mu_rw_sd=1.0)
     data.iloc[100:110] = np.nan
@@ -138,7 +138,7 @@ def test_a_bursty_series_agrees_with_the_plain_sampler():
     assert_agrees_with_the_plain_sampler(model.fit(**FIT), plain)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_heart_rate_converges_by_default_and_agrees_with_the_plain_sampler():
     icu = reference_data("icu_4min")
     model = bg.GarchSSM("hr ~ rw()", icu)

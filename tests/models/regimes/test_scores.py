@@ -19,6 +19,7 @@ from bayes_gest.processes.switching.change_points import ChangePoints
 from bayes_gest.results.sample import Sample
 from bayes_gest.workflows.log_scores import filtered_density
 from tests.support.fits import quietly
+from tests.support.manual_rows import write_rows
 from tests.support.posteriors import assert_mean
 from tests.support.regimes import enumerate_prior, sample
 
@@ -235,15 +236,24 @@ def abrupt(rng):
     return (np.arange(100)[:, None] >= changes) @ jumps + rng.standard_normal(100)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-@pytest.mark.parametrize(("simulate", "truth"), [(drifting, "level"), (abrupt, "regimes")])
-def test_compare_puts_the_true_model_first(simulate, truth):
+@pytest.mark.parametrize(
+    ("simulate", "truth", "description"),
+    [
+        (drifting, "level", "a random walk with steps of sd 0.5"),
+        (abrupt, "regimes", "two jumps of 2 to 4"),
+    ],
+    ids=["level", "regimes"],
+)
+def test_compare_puts_the_true_model_first(simulate, truth, description):
+    """Of 150 series, a rate of 3 in 4 wins 112 with an error of 5.3, and a coin 75 with 6.1."""
     leads = []
-    for seed in range(20):
+    for seed in range(150):
         data = pd.DataFrame({"y": simulate(np.random.default_rng([28, seed]))})
         models = {"level": bg.GaussianSSM("y ~ rw()", data), "regimes": bg.RegimeSSM("y ~ 1", data)}
         elpd = bg.compare({name: sample(model, 250, 2) for name, model in models.items()})["elpd"]
         leads.append(2 * elpd[truth] - elpd.sum())
-    print(f"{truth} leads by {np.round(leads, 1)}")
-    assert np.mean(np.array(leads) > 0) >= 0.7
+    wins = np.sum(np.array(leads) > 0)
+    write_rows(f"regimes.compare_{truth}", [[description, f"{wins} of {len(leads)}"]])
+    assert wins >= stats.binom.ppf(0.001, len(leads), 0.75)

@@ -157,7 +157,7 @@ def test_one_outlier_does_not_widen_the_intervals():
     assert np.ptp(np.quantile(paths(ensemble, 1), [0.025, 0.975])) < 2 * (2 * 1.96)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("kind", ["walk", "seasonal growth", "counts"])
 def test_intervals_cover_simulated_series(kind):
     rng, t, inside = np.random.default_rng(5), np.arange(54), []

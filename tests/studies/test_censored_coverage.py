@@ -13,11 +13,14 @@ from scipy import signal, special, stats
 
 import bayes_gest as bg
 from tests.support.fits import quietly
+from tests.support.manual_rows import write_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 ROWS = 100
 SHARES = [0.5, 0.8, 0.95]
+# The least coverage is about 92%. Its standard error is then 0.43, so 90% is over four away.
+SERIES = 4000
 
 
 def log_prior(prior, values):
@@ -54,6 +57,13 @@ def ranks_on_grid(log_density, axes, truth):
 
 def coverage(ranks):
     return (np.abs(np.array(ranks) - 0.5) < 0.475).mean(axis=0)
+
+
+def row_of(model, share, side, ranks):
+    """Return the cells of the manual's table: the last is empty if there is no slope."""
+    censored = f"{share:.0%} {'below' if side < 0 else 'above'}"
+    covered = [f"{100 * rate:.0f}" for rate in coverage(ranks)]
+    return [model, censored, f"{len(ranks):,}", *covered, ""][:6]
 
 
 def stretched(centre, width, reach, count):
@@ -109,21 +119,23 @@ def constant_series(family, share, side, count, seed=0):
     return censored_series(lambda rng: law.rvs(ROWS, rng), law, share, side, count, seed)
 
 
-@pytest.mark.parametrize("share", SHARES)
 @pytest.mark.parametrize(
     ("family", "side"), [("normal", -1), ("lognormal", -1), ("gamma", -1), ("gamma", 1)]
 )
-def test_the_mean_and_the_spread_are_covered(family, side, share):
-    ranks = [
-        constant_ranks(bg.GEST("y ~ 1", {"y": y}, family=family, **limits), family, y, limit, side)
-        for y, limit, limits in constant_series(family, share, side, 400)
-    ]
-    print(family, side, share, coverage(ranks))
-    assert (coverage(ranks) >= 0.9).all()
+def test_the_mean_and_the_spread_are_covered(family, side):
+    ranks = {share: [] for share in SHARES}
+    for share in SHARES:
+        for y, limit, limits in constant_series(family, share, side, SERIES):
+            model = bg.GEST("y ~ 1", {"y": y}, family=family, **limits)
+            ranks[share].append(constant_ranks(model, family, y, limit, side))
+    label = family.replace("log", "log-")
+    rows = [row_of(label, share, side, ranks[share]) for share in SHARES]
+    write_rows(f"coverage.{family}_{'below' if side < 0 else 'above'}", rows)
+    assert min(coverage(own).min() for own in ranks.values()) >= 0.9
 
 
-@pytest.mark.parametrize("share", SHARES)
-def test_a_covariate_is_covered_too(share):
+def covariate_ranks(share):
+    """Return the ranks of the intercept, the spread and the slope."""
     # With a centred covariate, the joint prior is the product of its marginals.
     x = np.random.default_rng(0).permutation(np.repeat(stats.norm.ppf(np.arange(0.05, 1, 0.1)), 10))
     levels, level_of = np.unique(x, return_inverse=True)
@@ -135,7 +147,7 @@ def test_a_covariate_is_covered_too(share):
     means = intercept[:, None, None] + slope[:, None] * levels[:, None, None, None]
     ranks, tails = [], None
     whole = stats.norm(0, np.sqrt(1 + x.var()))
-    for y, limit, limits in censored_series(lambda rng: rng.normal(x), whole, share, -1, 400, 1):
+    for y, limit, limits in censored_series(lambda rng: rng.normal(x), whole, share, -1, SERIES, 1):
         priors = bg.GEST("y ~ x", {"y": y, "x": x}, **limits).priors
         tails = special.log_ndtr((limit - means) / sigma) if tails is None else tails
         is_exact = y > limit
@@ -148,10 +160,17 @@ def test_a_covariate_is_covered_too(share):
         density += (log_prior(priors["mu_x"], slope) + slope_cells)[:, None]
         density += log_prior(priors["sigma"], sigma) + log_sigma + sigma_cells
         ranks.append(ranks_on_grid(density, (intercept, slope, sigma), truth))
-    print("covariate", share, coverage(ranks))
-    assert (coverage(ranks) >= 0.9).all()
+    return np.array(ranks)[:, [0, 2, 1]]
 
 
+def test_a_covariate_is_covered_too():
+    ranks = {share: covariate_ranks(share) for share in SHARES}
+    rows = [row_of("normal, with a covariate", share, -1, ranks[share]) for share in SHARES]
+    write_rows("coverage.covariate", rows)
+    assert min(coverage(own).min() for own in ranks.values()) >= 0.9
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("share", SHARES)
 def test_default_fits_agree_with_the_grid(share):
     for seed, (y, limit, limits) in enumerate(constant_series("normal", share, -1, 4)):
@@ -182,5 +201,6 @@ def test_an_autoregression_with_noise_is_covered_too(share):
         draws = fit.source.trace.parameters
         variance = draws["sigma"] ** 2 + draws["mu_ar_sd"] ** 2 / (1 - draws["mu_ar_phi"] ** 2)
         ranks.append([np.mean(draws["mu_intercept"] < 0), np.mean(variance < 1)])
-    print("autoregression", share, coverage(ranks))
+    row = row_of("normal AR(1) with noise", share, -1, ranks)
+    write_rows(f"coverage.autoregression_{100 * share:.0f}", [row])
     assert (coverage(ranks) >= stats.binom.ppf(0.01, len(ranks), 0.95) / len(ranks)).all()

@@ -8,9 +8,10 @@ import pytest
 
 import bayes_gest as bg
 from tests.support.fits import quietly
+from tests.support.manual_rows import write_rows
 from tests.support.memory import run_measured
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 # Section 7.4: the length, the number of series to simulate, and each parameter's start and step.
 SIMULATIONS = {
@@ -53,10 +54,12 @@ def test_simulated_paths_are_covered_at_the_stated_rate(code):
             variances[name].append(((lower < draws) & (draws < upper)).mean(axis=1).var())
             row = fit.summary().loc[f"{name}_rw_sd"]
             assert abs(row["mean"] - sd) < 4 * row["sd"]
+    means = {name: np.mean(shares[name]) for name in walks}
+    errors = {name: np.sqrt(np.mean(variances[name]) / count) for name in walks}
+    cells = [f"{means[name]:.2f} ({errors[name]:.2f})" for name in walks]
+    write_rows(f"paths.{code}", [[code, f"{n:,}", str(count), *cells, *[""] * (4 - len(cells))]])
     for name in walks:
-        error = np.sqrt(np.mean(variances[name]) / count)
-        print(f"{code} {name}: 90% intervals cover {np.mean(shares[name]):.3f} +- {error:.3f}")
-        assert abs(np.mean(shares[name]) - 0.9) < 4 * error
+        assert abs(means[name] - 0.9) < 4 * errors[name], name
 
 
 M2 = """

@@ -1,14 +1,17 @@
 """Regimes found in Omar's simulated examples, and in long real series."""
 
+import time
+
 import numpy as np
 import pytest
 from scipy.stats import binom
 
 import bayes_gest as bg
+from tests.support.manual_rows import write_rows
 from tests.support.regimes import four_regimes, garch_regimes, no_break, sample, two_garch_regimes
 from tests.support.shared import reference_data
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 STUDIES = {
     "four regimes": (four_regimes, "gaussian", [500, 1000, 1500], 16),
@@ -75,7 +78,18 @@ def test_garch_intervals_cover_with_a_change_point():
             covered[name] += list((low <= truth) & (truth <= high))
         if len(points := source.points[source.counts == 2][:, 0]):
             covered["change"].append(np.quantile(points, 0.05) <= 250 <= np.quantile(points, 0.95))
-    print({name: f"{sum(hits)} of {len(hits)}" for name, hits in covered.items()})
+    counts = {name: sum(hits) for name, hits in covered.items()}
+    setting = (
+        "30 series of two regimes of 250 times, "
+        "with `alpha` (0.1 to 0.9) and `beta` from their prior"
+    )
+    result = (
+        f"90% intervals cover `alpha` in {counts['alpha']} of 60 regimes, "
+        f"`beta` in {counts['beta']}, `omega` in {counts['omega']} "
+        f"and the level's sd in {counts['mu_rw_sd']}, "
+        f"and {counts['change']} of the {len(covered['change'])} change points"
+    )
+    write_rows("regimes.coverage", [[setting, result]])
     for name, hits in covered.items():
         assert sum(hits) >= binom.ppf(0.002, len(hits), 0.9), name
 
@@ -86,20 +100,35 @@ def test_one_bursty_regime_is_not_reported_as_several():
         data = garch_regimes([1000], [(2.0, 0.85, 0.05, 1.7)], seed)
         fit = sample(bg.RegimeSSM("y ~ rw()", data, errors="garch"), 200, 2, tune=150)
         chances.append(fit.regimes()["probability"].sel(n_regimes=1).item())
-    print("the probability of one regime:", np.round(chances, 2))
+    setting = "10 series of one bursty regime of 1,000 times, with `alpha` 0.85"
+    least, second = np.sort(chances)[:2]
+    result = f"one regime has probability {second:.2f} or more in nine, and {least:.2f} in one"
+    write_rows("regimes.bursty", [[setting, result]])
     assert np.sum(np.array(chances) > 0.5) >= 9
 
 
-@pytest.mark.parametrize(
-    ("name", "formula", "options"),
-    [
-        ("well_log", "response ~ 1", {}),
-        ("icu_4min", "hr ~ rw()", {}),
-        ("icu_4min", "hr ~ rw()", {"errors": "garch"}),
-    ],
-)
-def test_chains_agree_on_long_records_by_default(name, formula, options):
-    fit = sample(bg.RegimeSSM(formula, reference_data(name), **options), None)
+RECORDS = {
+    "well_log": ('well log, 4,050 times, `"response ~ 1"`', "well_log", "response ~ 1", {}),
+    "heart": ('intensive-care heart rate, 1,466 times, `"hr ~ rw()"`', "icu_4min", "hr ~ rw()", {}),
+    "heart_garch": ('the same with `errors="garch"`', "icu_4min", "hr ~ rw()", {"errors": "garch"}),
+}
+
+
+@pytest.mark.parametrize("record", RECORDS)
+def test_chains_agree_on_long_records_by_default(record):
+    description, name, formula, options = RECORDS[record]
+    model = bg.RegimeSSM(formula, reference_data(name), **options)
+    began = time.process_time()
+    fit = sample(model, None)
+    seconds = time.process_time() - began
+    summary = fit.summary()
+    cells = [
+        f"about {summary.loc['n_regimes', 'mean']:.0f}",
+        f"{summary[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}",
+        f"{summary['r_hat'].max():.3f}",
+        f"{seconds:.0f}",
+    ]
+    write_rows(f"regimes.{record}", [[description, *cells]])
     assert not fit.source.sampling_problems()
 
 

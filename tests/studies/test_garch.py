@@ -8,10 +8,11 @@ from scipy import stats
 import bayes_gest as bg
 from tests.support.fits import quietly
 from tests.support.garch import simulate_level
+from tests.support.manual_rows import write_rows
 from tests.support.posteriors import assert_converged
 from tests.support.shared import reference_data
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 FIT = {"cores": 1, "progressbar": False}
 SHORT = FIT | {"draws": 400, "tune": 200, "chains": 1}
 
@@ -103,13 +104,30 @@ def test_short_series_with_a_loose_persistence_mix_well():
     assert np.median(sizes) > 0.5 * 1800
 
 
+def bias_row(setting, truth, summary):
+    """Return the cells of the manual's table: the truth, the estimate and its standard error."""
+
+    def cell(name):
+        digits = 2 if name == "omega" else 3
+        estimate, error = summary.loc[name, ["estimate", "se"]]
+        return f"{round(truth[name], 3):g}, {estimate:.{digits}f} ({error:.{digits}f})"
+
+    if "gamma" in truth:
+        setting += f", `gamma` {cell('gamma')}"
+    return [setting, *map(cell, ["omega", "alpha", "beta", "mu_rw_sd"])]
+
+
 def test_the_filter_overstates_alpha_but_not_the_variances():
-    each, excess = [{k: v[i] for k, v in BIVARIATE.items()} for i in (0, 1)], []
-    for truth in [SYMMETRIC, ASYMMETRIC, *each]:
+    settings = {"table 6-1": SYMMETRIC, "table 6-2": ASYMMETRIC}
+    for index, which in enumerate(["first", "second"]):
+        settings[f"table 6-4, {which} series"] = {k: v[index] for k, v in BIVARIATE.items()}
+    excess = []
+    rows = []
+    for setting, truth in settings.items():
         data = simulate_level(200_000, 0, **truth)
         model = bg.GarchSSM("y ~ rw()", data, asymmetric="gamma" in truth, likelihood="filter")
         summary = quietly(model.mle).summary()
-        print(summary[["estimate", "se"]].assign(truth=pd.Series(truth)).round(4))
+        rows.append(bias_row(setting, truth, summary))
         found = summary["estimate"]
         persistence = truth["alpha"] + truth.get("gamma", 0.0) / 2 + truth["beta"]
         assert 1 < found["alpha"] / truth["alpha"] < 1.45
@@ -118,6 +136,7 @@ def test_the_filter_overstates_alpha_but_not_the_variances():
             truth["omega"] / (1 - persistence), 0.03
         )
         excess.append((found["alpha"] - truth["alpha"]) / summary["se"]["alpha"])
+    write_rows("garch.bias", rows)
     # In standard errors: on average over the settings, and where the states move most.
     assert np.mean(excess) > 3 and excess[2] > 4
 
