@@ -198,16 +198,18 @@ class Term(FormulaTerm, ABC):
         }
         transition = self.transition(parameters)
         design = np.nan_to_num(self.design(table))
-        impulse = np.zeros((len(table), self.size))
+        impulse = np.zeros((len(table.axis), self.size))
         if np.array_equal(transition, [[1]]):  # which spares a first fit the compiling of a kernel
-            return np.asarray((impulse + design)[:, list(self.diffuse)])
+            return np.asarray((impulse[table.steps] + design)[:, list(self.diffuse)])
         if len(design) == 1:
             impulse[0] = design[0]
-            return np.asarray(propagate(transition.T[None], impulse)[:, list(self.diffuse)])
+            effects = propagate(transition.T[None], impulse)[table.steps]
+            return np.asarray(effects[:, list(self.diffuse)])
         result = np.empty((len(table), len(self.diffuse)))
         for column, state in enumerate(self.diffuse):
             impulse[0] = np.eye(self.size)[state]
-            result[:, column] = (propagate(transition[None], impulse) * design).sum(axis=1)
+            states = propagate(transition[None], impulse)[table.steps]
+            result[:, column] = (states * design).sum(axis=1)
         return result
 
     def level_direction(self) -> Array:
