@@ -59,9 +59,12 @@ def one_regime(
             "censored value the states are not normal, so no Kalman filter can integrate them out "
             "from under the regimes. Drop the term, or use GEST, which samples its states."
         )
-    if table.censoring is not None or not is_normal(response.family):
-        return statement.family_regression(formula, table, response, priors)
-    mu = statement.gaussian_states(formula, table, priors)
+    is_plain = table.is_series and table.censoring is None and response.weights is None
+    if is_plain and is_normal(response.family):
+        mu = statement.gaussian_states(formula, table, priors)
+        return mu, statement.gaussian_noise(mu)
+    # As in GaussianSSM, any other shape takes the default priors of GEST.
+    mu, constants = statement.family_regression(formula, table, response, priors)
     for term in () if table.is_series else mu.terms:
         if term.has_feedback or term.effects() or term.has_free_start:
             raise term.context.error(
@@ -69,7 +72,7 @@ def one_regime(
                 "no row's own value can drive or start it. Make it stationary, with no leverage or "
                 "drivers"
             )
-    return mu, statement.gaussian_noise(mu)
+    return mu, constants
 
 
 def acts_once(mu: States) -> dict[str, bool]:

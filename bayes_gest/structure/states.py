@@ -99,7 +99,7 @@ class States:
         free = (term for term in self.terms if isinstance(term, Autoregression) and term.diffuse)
         self._free_autoregression = next(free, None)
         self.start_key = f"{predictor.name} starting values"
-        self.rows = {term: np.nan_to_num(term.design(predictor.table)) for term in self.terms}
+        self.rows = {term: np.nan_to_num(term.row_design(predictor.table)) for term in self.terms}
         self.design = np.zeros((max([1, *map(len, self.rows.values())]), p, self.size))
         for term, rows in self.rows.items():
             self.design[:, :, self.places[term]] = np.kron(np.eye(p), rows[:, None, :])

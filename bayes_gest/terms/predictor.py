@@ -261,7 +261,7 @@ class Predictor:
         self.observed = evaluate_responses(self.responses, table)
         self.usable = design.usable.copy()
         for term in self.terms:
-            self.usable &= ~np.isnan(term.design(table)).any(axis=1)
+            self.usable &= ~np.isnan(term.row_design(table)).any(axis=1)
 
     def as_recorded(self, responses: Array, row: int) -> Array:
         """Return what would be recorded of responses (S, p) at a row, which is what lags read."""

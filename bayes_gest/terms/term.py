@@ -180,6 +180,12 @@ class Term(FormulaTerm, ABC):
         """Return the term's loading on its states, (1 or n, size); NaN where it is unknown."""
         return np.eye(1, self.size)
 
+    def row_design(self, table: Table) -> Array:
+        """Return `design` by row. Only a term with a covariate has it so; the rest go by time."""
+        design = self.design(table)
+        is_by_row = table.is_series or len(design) == 1 or hasattr(self, "x")
+        return design if is_by_row else design[table.steps]
+
     def views(self) -> dict[str, Array | None]:
         """Name the paths to report: a row of weights on the states, or None for the design."""
         return {self.name: None}
@@ -197,7 +203,7 @@ class Term(FormulaTerm, ABC):
             for what, item in self.coefficients().items()
         }
         transition = self.transition(parameters)
-        design = np.nan_to_num(self.design(table))
+        design = np.nan_to_num(self.row_design(table))
         impulse = np.zeros((len(table.axis), self.size))
         if np.array_equal(transition, [[1]]):  # which spares a first fit the compiling of a kernel
             return np.asarray((impulse[table.steps] + design)[:, list(self.diffuse)])

@@ -46,7 +46,7 @@ class History:
             started = np.arange(len(table)) >= design.reach
             self.drawn &= started if design.has_feedback else design.usable
             for term in predictor.terms:
-                self.drawn &= ~np.isnan(term.design(table)).any(axis=1)
+                self.drawn &= ~np.isnan(term.row_design(table)).any(axis=1)
         # A forecast is given every observation; a simulation only the lags that it starts from.
         self._replaced = self.drawn[:, None] & (np.isnan(observed) | (first == 0))
         self.values: Array | None = None

@@ -220,3 +220,15 @@ def test_series_together_date_a_change_that_each_would_miss(tmp_path):
 def test_a_refusal_gives_its_reason(formula, options, message):
     with pytest.raises(bg.FormulaError, match=message):
         bg.RegimeSSM(formula, ragged_panel(12), **PANEL | options)
+
+
+def test_one_regime_of_a_panel_follows_the_calendar_as_gest_does():
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2020-01-01", periods=100).repeat(2)
+    data = pd.DataFrame({"t": times, "g": ["a", "b"] * 100, "y": rng.normal(size=200)})
+    formula = "y ~ trend() + seasonal('month', 1)"
+    plain = bg.GEST(formula, data, time="t", group="g")
+    switching = bg.RegimeSSM(formula, data, time="t", group="g", regimes=1, switching=["sigma"])
+    params = dict.fromkeys(plain.priors, 0.1)
+    found = switching.log_likelihood(params | {"sigma": [1.0]})
+    assert found == pytest.approx(plain.log_likelihood(params | {"sigma": 1.0}), abs=1e-5)
