@@ -21,6 +21,7 @@ def _changes(regimes: xr.Dataset, ax: Any) -> None:
     times = time_axis(ax, regimes.indexes["time"])
     probability = regimes["change_probability"].values
     ax.vlines(times[probability > 0], 0, probability[probability > 0], color=ORANGE, linewidth=1.5)
+    ax.plot(times[[0, -1]], [0, 0], linestyle="none")  # so that the axis spans every time
     ax.set_ylim(0, max(1.05 * probability.max(), 0.05))
     title(ax, "probability that a new regime starts")
 
