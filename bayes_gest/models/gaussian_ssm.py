@@ -103,7 +103,6 @@ class GaussianSSM(Model):
         shape = read_shape(formulas, options, respond.family)
         if len(formulas[0].responses) > 1:
             check_several_responses(options)
-            shape["censoring"] = None
         self._state(formulas, data, options, respond.columns, **shape)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:

@@ -73,17 +73,6 @@ def refuse_moving_scales(options: Mapping[str, Any], table: Table) -> None:
 def check_several_responses(options: Mapping[str, Any]) -> None:
     """Refuse what does not leave a row of correlated responses jointly normal."""
     way_out = "Stack the responses in a long frame and pass `group=`, or fit each in turn."
-    for name in ("censor_below", "censor_above"):
-        if options[name] is not None:
-            raise FormulaError(
-                f"`{name}` is for one response. Several have correlated noise, so a row with two "
-                f"censored values is a multivariate normal tail, with no closed form. {way_out}"
-            )
-    if options["weights"] is not None:
-        raise FormulaError(
-            "`weights` is for one response. Several have correlated noise, so a row's density is "
-            f"no product with a factor for each value to be weighted. {way_out}"
-        )
     if read_noise(options["family"]).name != "normal":
         raise FormulaError(
             '`family="student_t"` is for one series. Its errors are independent, each with a '
