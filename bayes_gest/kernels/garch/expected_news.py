@@ -18,6 +18,11 @@ from bayes_gest.kernels.linalg.sparse import at
 _ROOT_HALF = math.sqrt(0.5)
 _NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
 
+type _Lag = tuple[np.uintp, int, int]
+"""A row of the weights, a series and a lag."""
+type _News = tuple[float, float, float]
+"""E z^2, E z^2 [z < 0] and the variance of z given the past."""
+
 
 @helper
 def start_variances(level: Matrix, pending: Matrix, n: int) -> Matrix:
@@ -65,6 +70,33 @@ def _lower_tail(mean: float, variance: float) -> tuple[float, float]:
 
 
 @inlined
+def _weighted(weights: Stacks, lag: _Lag, news: _News) -> float:
+    when, i, j = lag
+    square, negative_square, variance = news
+    total: float = weights[when, i, BETA, j] * variance
+    total += weights[when, i, GAMMA, j] * negative_square
+    total += weights[when, i, ALPHA, j] * square
+    return total
+
+
+@inlined
+def _weighted_adjoint(
+    weights: Stacks, weights_bar: Stacks, lag: _Lag, news: _News, total_bar: float
+) -> _News:
+    """Add to ``weights_bar``, and return the cotangents of the news."""
+    when, i, j = lag
+    square, negative_square, variance = news
+    weights_bar[when, i, ALPHA, j] += total_bar * square
+    weights_bar[when, i, GAMMA, j] += total_bar * negative_square
+    weights_bar[when, i, BETA, j] += total_bar * variance
+    return (
+        total_bar * weights[when, i, ALPHA, j],
+        total_bar * weights[when, i, GAMMA, j],
+        total_bar * weights[when, i, BETA, j],
+    )
+
+
+@inlined
 def add_news(
     error_variances: Matrix,
     weights: Stacks,
@@ -82,11 +114,11 @@ def add_news(
         negative_square = mean * partial_mean + variance * probability
     when = np.uintp(at(len(weights), t))
     current = error_variances[np.uintp(t), i]
-    for j in range(weights.shape[3]):
-        later = np.uintp(t + 1 + j)
-        total = error_variances[later, i] + weights[when, i, BETA, j] * current
-        total += weights[when, i, GAMMA, j] * negative_square
-        error_variances[later, i] = total + weights[when, i, ALPHA, j] * square
+    # The first lag stands apart. Most models have no other, and setting up a loop costs more.
+    news = square, negative_square, current
+    error_variances[np.uintp(t + 1), i] += _weighted(weights, (when, i, 0), news)
+    for j in range(1, weights.shape[3]):
+        error_variances[np.uintp(t + 1 + j), i] += _weighted(weights, (when, i, j), news)
 
 
 @inlined
@@ -105,15 +137,17 @@ def add_news_adjoint(
     probability, partial_mean = _lower_tail(mean, variance) if asymmetric else (0.0, 0.0)
     when = np.uintp(at(len(weights), t))
     current = error_variances[np.uintp(t), i]
-    square_bar = negative_bar = current_bar = 0.0
-    for j in range(weights.shape[3]):
+    news = mean * mean + variance, mean * partial_mean + variance * probability, current
+    next_bar = variances_bar[np.uintp(t + 1), i]
+    square_bar, negative_bar, current_bar = _weighted_adjoint(
+        weights, weights_bar, (when, i, 0), news, next_bar
+    )
+    for j in range(1, weights.shape[3]):
         later_bar = variances_bar[np.uintp(t + 1 + j), i]
-        weights_bar[when, i, ALPHA, j] += later_bar * (mean * mean + variance)
-        weights_bar[when, i, GAMMA, j] += later_bar * (mean * partial_mean + variance * probability)
-        weights_bar[when, i, BETA, j] += later_bar * current
-        square_bar += later_bar * weights[when, i, ALPHA, j]
-        negative_bar += later_bar * weights[when, i, GAMMA, j]
-        current_bar += later_bar * weights[when, i, BETA, j]
+        lag_bars = _weighted_adjoint(weights, weights_bar, (when, i, j), news, later_bar)
+        square_bar += lag_bars[0]
+        negative_bar += lag_bars[1]
+        current_bar += lag_bars[2]
     variances_bar[np.uintp(t), i] = current_bar
     mean_bar = 2.0 * (mean * square_bar + partial_mean * negative_bar)
     return mean_bar, square_bar + probability * negative_bar
