@@ -353,7 +353,7 @@ class Model(ABC):
             ``"nuts"`` by default. ``"laplace"`` gives approximate draws, with their Pareto k.
             Some models also have ``"gibbs"``.
         target_accept
-            The acceptance rate to which NUTS adapts its step size, 0.8 by default. A higher one
+            The acceptance rate to which NUTS adapts its step size, 0.85 by default. A higher one
             gives shorter steps.
 
         Returns
