@@ -73,7 +73,7 @@ def bursty_series():
     return "simulated bursts", simulate_level(1466, 0, 1.35, 0.96, 0.02, 1.75)["y"]
 
 
-def against_the_plain_sampler():
+def sampling():
     name, y = bursty_series()
     model, quiet = bg.GarchSSM("y ~ rw()", y), {"cores": 1, "progressbar": False}
     # Neither is timed while it compiles.
@@ -86,8 +86,7 @@ def against_the_plain_sampler():
     report(case, ours, peer, "effective draws/s", ours / peer, "more than 1x")
 
 
-def main():
-    against_the_plain_sampler()
+def likelihoods():
     rng = np.random.default_rng(0)
     y = rng.normal(0, 1.4, (ROWS, 2)).cumsum(axis=0) + rng.normal(0, 3, (ROWS, 2))
     for p, name in [(1, "GARCH level"), (2, "two GARCH levels")]:
@@ -100,3 +99,6 @@ def main():
             np.testing.assert_allclose(np.hstack(both()), np.hstack(scan()), rtol=1e-8)
             peer = 1e6 * cpu_seconds(scan)
             report(f"{case} scan", ours, peer, "us", peer / ours, "at least 30x")
+
+
+PARTS = (likelihoods, sampling)

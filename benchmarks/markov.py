@@ -48,6 +48,4 @@ def sampling() -> None:
     versus("Markov switching, fed_funds, against NumPyro", rate, fit, "run_numpyro.py", job, "5x")
 
 
-def main() -> None:
-    gradients()
-    sampling()
+PARTS = (gradients, sampling)

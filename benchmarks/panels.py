@@ -51,6 +51,4 @@ def sampling() -> None:
     versus("panel of 20 series, against NumPyro", rate, fit, "run_numpyro.py", job, "5x")
 
 
-def main() -> None:
-    scaling()
-    sampling()
+PARTS = (scaling, sampling)

@@ -165,6 +165,4 @@ def garch():
     )
 
 
-def main():
-    for case in (nile, drivers, volatility, polio, vans, garch, sp500):
-        case()
+PARTS = (nile, drivers, vans, polio, volatility, garch, sp500)

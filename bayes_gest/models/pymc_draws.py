@@ -26,7 +26,7 @@ from bayes_gest.inference.records import Trace, latent_type
 from bayes_gest.parameters import Parameters
 from bayes_gest.processes.switching.change_parameters import COUNT, POINTS
 from bayes_gest.results import Fit, check_convergence
-from bayes_gest.results.protocol import Model
+from bayes_gest.results.protocol import StatedModel
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.updating import FROM_PYMC
 from bayes_gest.structure import Observations
@@ -43,14 +43,14 @@ _DIFFERENCES = (
 _ADVICE = "Call `from_idata` on the model whose `build()` was sampled."
 
 
-def with_checksums(built: pm.Model, model: Model) -> pm.Model:
+def with_checksums(built: pm.Model, model: StatedModel) -> pm.Model:
     """Record in a built model which statement, data and priors it has."""
     with built:
         pm.Data(CHECKSUMS, _checksums(model))
     return built
 
 
-def fit_from_idata(model: Model, idata: Any) -> Fit:
+def fit_from_idata(model: StatedModel, idata: Any) -> Fit:
     """Check that some draws are of this model, and make its `Fit` of them."""
     if not (isinstance(idata, xr.DataTree) and "posterior" in idata.children):
         raise TypeError(
@@ -87,7 +87,7 @@ def _group(idata: xr.DataTree, name: str) -> xr.Dataset:
     return idata[name].to_dataset() if name in idata.children else xr.Dataset()
 
 
-def _checksums(model: Model) -> Array:
+def _checksums(model: StatedModel) -> Array:
     """Return a checksum for each of `_DIFFERENCES`."""
     specification = model.specification()
     # A fit saved by an earlier version lacks the options that have come since, all of them unset.
@@ -115,7 +115,7 @@ def _as_bytes(table: Table) -> bytes:
     return b"".join(parts)
 
 
-def _check_checksums(model: Model, constants: xr.Dataset) -> None:
+def _check_checksums(model: StatedModel, constants: xr.Dataset) -> None:
     if CHECKSUMS not in constants:
         return
     pairs = zip(constants[CHECKSUMS].to_numpy(), _checksums(model), _DIFFERENCES, strict=True)

@@ -6,7 +6,7 @@ from bayes_gest.inference.prior_conflict import prior_conflicts
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.results import Fit, check_convergence
 from bayes_gest.results.convergence import shortfall
-from bayes_gest.results.protocol import Model
+from bayes_gest.results.protocol import StatedModel
 
 DRAWS = 1000
 
@@ -17,7 +17,7 @@ _MAX_LATENT = 3e8
 
 
 def sample_posterior(
-    model: Model, method: str, sampling: Sampling, defaults: list[str], *, extend: bool
+    model: StatedModel, method: str, sampling: Sampling, defaults: list[str], *, extend: bool
 ) -> Fit:
     """Sample, and check the fit and the priors of the parameters in ``defaults``.
 

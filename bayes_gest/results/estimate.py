@@ -20,7 +20,7 @@ from bayes_gest.results.checking.dependence import serial_tests
 from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.information import Information, information
 from bayes_gest.results.labelled import distinct_names, labelled_size, to_dataset
-from bayes_gest.results.protocol import Model
+from bayes_gest.results.protocol import StatedModel
 from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
@@ -50,7 +50,7 @@ class Estimate(Result):
 
     source: Maximised
 
-    def __init__(self, model: Model, maximum: Maximum) -> None:
+    def __init__(self, model: StatedModel, maximum: Maximum) -> None:
         quantities: dict[str, Any] = {**maximum.values, "log_likelihood": maximum.log_likelihood}
         for name, value in quantities.items():
             if not np.isfinite(value).all():

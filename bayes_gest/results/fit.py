@@ -20,7 +20,7 @@ from bayes_gest.results.checking.replicates import label_replicates
 from bayes_gest.results.checking.sensitivity import sensitivity
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.finite import finite
-from bayes_gest.results.protocol import Model
+from bayes_gest.results.protocol import StatedModel
 from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.scoring import Scores, warn_if_inexact
 from bayes_gest.results.source import Sampled
@@ -53,7 +53,7 @@ class Fit(Result):
     source: Sampled
     _source_class: ClassVar[type[Sampled]] = Sampled
 
-    def __init__(self, model: Model, trace: Trace, weighted: Weighted | None = None) -> None:
+    def __init__(self, model: StatedModel, trace: Trace, weighted: Weighted | None = None) -> None:
         super().__init__(self._source_class(model, trace, weighted))
 
     @cached_property

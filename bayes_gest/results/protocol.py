@@ -17,7 +17,7 @@ class RowReader(Protocol):
         """Add observed rows."""
 
 
-class Model(Protocol):
+class StatedModel(Protocol):
     """A statement of a model, bound to its data. ``str(model)`` gives it in words."""
 
     @property

@@ -17,7 +17,7 @@ from bayes_gest.parameters.densities import log_prior_densities
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.convergence import diagnostics, sampling_problems, summarise
 from bayes_gest.results.finite import finite_paths
-from bayes_gest.results.protocol import Model
+from bayes_gest.results.protocol import StatedModel
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
 from bayes_gest.results.updating import Weighted, sampling_options
@@ -29,7 +29,7 @@ from bayes_gest.structure.unknown import Unknown
 class Source(ABC):
     """A model, and values of its parameters."""
 
-    def __init__(self, model: Model, sample: Sample, seed: int) -> None:
+    def __init__(self, model: StatedModel, sample: Sample, seed: int) -> None:
         self.model = model
         self.engine = model.engine
         self.sample = sample
@@ -73,7 +73,7 @@ class Source(ABC):
 class Maximised(Source):
     """A point estimate, as a sample of one draw."""
 
-    def __init__(self, model: Model, maximum: Maximum) -> None:
+    def __init__(self, model: StatedModel, maximum: Maximum) -> None:
         super().__init__(model, Sample.repeat(maximum.values, 1), seed=0)
         self.maximum = maximum
 
@@ -86,7 +86,7 @@ class Maximised(Source):
 class Sampled(Source):
     """A sampler's draws. After an update, ``weighted`` is what they were resampled from."""
 
-    def __init__(self, model: Model, trace: Trace, weighted: Weighted | None = None) -> None:
+    def __init__(self, model: StatedModel, trace: Trace, weighted: Weighted | None = None) -> None:
         model = model.holding(trace)
         super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
         self.trace = trace

@@ -24,7 +24,7 @@ from bayes_gest.errors import (
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.clusters import with_standard_error
-from bayes_gest.results.protocol import Model
+from bayes_gest.results.protocol import StatedModel
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.structure import Engine, Resolved
 from bayes_gest.workflows.log_scores import filtered_density
@@ -52,7 +52,7 @@ class Origins:
     """
 
     def __init__(
-        self, model: Model, seed: int, options: Mapping[str, Any], *, in_turn: bool = False
+        self, model: StatedModel, seed: int, options: Mapping[str, Any], *, in_turn: bool = False
     ) -> None:
         self._in_turn = in_turn
         self.model = model

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import graph_inputs
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.kernels.jit.cache import PACKAGE, source_digest
 from bayes_gest.results import Fit, storage
-from bayes_gest.results.protocol import Model
+from bayes_gest.results.protocol import StatedModel
 from bayes_gest.workflows.ensembles.automatic import Automatic
 from bayes_gest.workflows.ensembles.ensemble import Ensemble, write_ensemble
 from bayes_gest.workflows.loading import restored
@@ -44,7 +44,7 @@ def describe_run(options: Mapping[str, Any], seed: int | None) -> dict[str, Any]
     return {**settings, "random_seed": seed, **versions, **code}
 
 
-def request(run: Mapping[str, Any], model: Model | None) -> str:
+def request(run: Mapping[str, Any], model: StatedModel | None) -> str:
     """Write what a file must record to stand for this model's fit."""
     family = None if model is None else _custom_density(model)
     return json.dumps({**run, "family": family}, sort_keys=True, default=str)
@@ -118,7 +118,7 @@ def _version(package: str) -> str | None:
         return None
 
 
-def _custom_density(model: Model) -> str | None:
+def _custom_density(model: StatedModel) -> str | None:
     """Hash a custom family's graph, and its values on the data in case an Op hides its code."""
     engine = model.engine
     if engine.response is None or not engine.response.family.custom:

@@ -16,7 +16,7 @@ from bayes_gest.results.storage import FORMAT
 from bayes_gest.terms import predictor
 from bayes_gest.workflows.migrations.formulas import with_argument
 from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
-from tests.support.saved import calendars, format_4, format_5, joint_priors, old_defaults
+from tests.support.saved import calendars, format_4, format_5, format_6, joint_priors, old_defaults
 
 
 @pytest.fixture
@@ -59,10 +59,14 @@ def test_a_file_of_format_4_opens_as_the_model_that_it_was(name):
         assert found[key] == pytest.approx(values, rel=1e-6), key
 
 
-@pytest.mark.parametrize("name", format_5.MODELS)
-def test_a_file_of_format_5_opens_as_the_model_that_it_was(name):
-    expected = json.loads((format_5.FOLDER / f"{name}.json").read_text())
-    found = format_5.figures(bg.load(format_5.FOLDER / f"{name}.nc"))
+@pytest.mark.parametrize(
+    "path",
+    [files.FOLDER / name for files in (format_5, format_6) for name in files.MODELS],
+    ids=lambda path: f"{path.parent.name}-{path.name}",
+)
+def test_a_file_of_format_5_or_later_opens_as_the_model_that_it_was(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    found = format_5.figures(bg.load(path.with_suffix(".nc")))
     assert found.pop("model") == expected.pop("model")
     assert found == pytest.approx(expected, rel=1e-6)
 
