@@ -190,7 +190,7 @@ def _workspace(p: int, m: int, shocks: int) -> _Workspace:
     )
 
 
-@inlined
+@helper
 def _factors(row: Vector, layout: Indices) -> tuple[Vector, Vector]:
     """Return the flattened loadings of the first time's shocks, and of a later time's."""
     start_at = len(row) - layout[1] * layout[-1]
