@@ -39,7 +39,7 @@ class GlarmaEngine(RecursionEngine):
     @np.errstate(all="ignore")
     def deviance_residuals(self, draws: Draws) -> Array:
         response = self.response
-        if response.sides is not None and response.sides.any():
+        if response.is_censored:
             raise ValueError(
                 "A deviance residual compares a count with its mean, and a censored count is not "
                 'known. Use kind="quantile".'

@@ -322,7 +322,8 @@ def family_engine(
     for name in family.parameters:
         if name in parts:
             continue
-        if is_gaussian:
+        # Weights, and a limit that nothing reaches, leave the prior of a normal noise as it is.
+        if family == families.get("normal") and not response.is_censored:
             items += statement.gaussian_noise(mu.states)
         else:
             items.append(statement.family_constant(response, name, mu.predictor))

@@ -232,7 +232,7 @@ def _scale(y: Array, table: Table, response: Response) -> Scale:
         size = scale.size
         variance = np.clip(np.fmin((mean_square - mean**2) / 2, size**2), 1e-8 * size**2, None)
         scale = scale._replace(noise=np.sqrt(variance))
-    if response.sides is None or not response.sides.any():
+    if not response.is_censored:
         return scale
     completed = family_scale(response, "mu")
     return completed._replace(noise=np.minimum(scale.noise / completed.clipping, completed.size))

@@ -48,6 +48,11 @@ class Response:
     is_sized_as_recorded: bool = False
     """Whether defaults take each limit for a value."""
 
+    @property
+    def is_censored(self) -> bool:
+        """Whether any row has reached its limit."""
+        return self.sides is not None and bool(self.sides.any())
+
     @cached_property
     def excludes_end(self) -> Array:
         """Mark the censored times (n,) whose value lies between its limit and the range's end."""

@@ -29,7 +29,7 @@ def widening(response: Response, name: str) -> float:
     """
     family = response.family
     is_location = family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf
-    return WIDER if name == "mu" and is_location and response.sides is None else 1.0
+    return WIDER if name == "mu" and is_location and not response.is_censored else 1.0
 
 
 class Joint(NamedTuple):
