@@ -41,9 +41,12 @@ def test_scenarios_agree_until_they_part_and_keep_their_states(name):
     base, other = (fit_of(name).forecast(4, {"x": [0, 0, x, 0]}, 1) for x in (0.0, 3.0))
     assert_array_equal(base["y"][..., :2], other["y"][..., :2])
     assert (other["y"][..., 2] >= base["y"][..., 2]).all()
-    if name not in ("glarma", "gamma_beta"):  # whose states answer to the responses
+    if name == "egarch":  # whose recursion reads y - mu, which x moves in the last bit
+        for path in "y", "volatility":
+            assert_allclose(base[path][..., 3], other[path][..., 3], rtol=1e-12)
+    elif name not in ("glarma", "gamma_beta"):  # whose states answer to the responses
         assert_array_equal(base["y"][..., 3], other["y"][..., 3])
-        state = {"gest": "mu_ar", "markov": "regime", "egarch": "volatility"}.get(name, "mu_rw")
+        state = {"gest": "mu_ar", "markov": "regime"}.get(name, "mu_rw")
         assert_array_equal(base[state], other[state])
 
 
