@@ -55,6 +55,8 @@ def whole_rows(names, times, rng):
 
 
 def limit(names):
+    if "GammaBetaSSM" in names and "heavy tails" in names:  # whose noise is a fifth as wide
+        return float(untransformed(names, 4.9))
     (value,) = (value for family, value in _LIMITS.items() if family in names)
     return float(untransformed(names, value))
 

@@ -68,7 +68,12 @@ def test_replicates_are_censored_as_the_data_are(case):
         assert (tree.posterior_predictive[name] == seen.min()).all()
 
 
-@each_case("censoring")
+def takes_any_limit(case):
+    """A gamma-beta level stays gamma only under a limit in the tail."""
+    return "GammaBetaSSM" not in case
+
+
+@each_case("censoring", where=takes_any_limit)
 def test_default_priors_are_near_those_of_the_uncensored_data(case):
     """With about 80% hidden, a clipped normal sample has a quarter of its spread."""
     # 180 rows leave too many exact values for the priors that replace these where there are few.
@@ -104,8 +109,8 @@ def scipy_law(case, paths, trials):
 
 
 def shows_its_familys_parameters(case):
-    """GARCH shows a standard deviation. `tests/engines/garch/test_shapes.py` has this check."""
-    return "GarchSSM" not in case and "EGARCH" not in case
+    """These show a standard deviation or a level. Their own tests have this check."""
+    return not any(name in case for name in ("GarchSSM", "EGARCH", "GammaBetaSSM"))
 
 
 @each_case("censoring", where=shows_its_familys_parameters)

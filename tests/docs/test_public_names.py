@@ -33,7 +33,7 @@ MODULES = {
     bg.ops: "garch_loglik kalman_loglik kalman_smoother simulation_smoother",
     bg.steps: "FFBS ReversibleJump",
 }
-MODEL = "build fit log_likelihood mle priors simulate"
+MODEL = "build fit log_likelihood from_idata mle priors simulate"
 RESULT = "anomalies diagnose forecast forecast_table model plot residuals risk states summary"
 FIT = f"{RESULT} dic idata loo posterior_predictive save sensitivity update waic"
 CLASSES = {
