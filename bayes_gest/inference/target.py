@@ -20,11 +20,11 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 from bayes_gest.arrays import Array, Hold, Tensor, interpret
+from bayes_gest.compiler.interpreter import run_tape
+from bayes_gest.compiler.mode import compiling_mode
+from bayes_gest.compiler.recording import NotRecordableError, TapeRecording, simplified
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.jit.linking import address_of
-from bayes_gest.ops.compiler.interpreter import run_tape
-from bayes_gest.ops.compiler.mode import compiling_mode
-from bayes_gest.ops.compiler.recording import NotRecordableError, TapeRecording, simplified
 
 
 class Compiled(NamedTuple):

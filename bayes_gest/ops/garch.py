@@ -6,11 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Tensor, is_symbolic, namespace
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.kernels.garch import filter as general
 from bayes_gest.kernels.garch.scalar import garch_scalar, garch_scalar_adjoint
 from bayes_gest.kernels.garch.volatility import VarianceEquation
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
-from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.ops.matrices import as_float, is_known, read_argument, read_matrices
 
 

@@ -7,13 +7,13 @@ import pytensor.tensor as pt
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Tensor, is_symbolic
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.chandrasekhar import continue_filter, continue_filter_adjoint
 from bayes_gest.kernels.kalman.filter import kalman_adjoint, kalman_filter
 from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman.scalar import kalman_scalar, kalman_scalar_adjoint
-from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.ops.matrices import is_known, read_matrices
 
 _GRADIENTS = ("y", *LinearSystem._fields[:-1])

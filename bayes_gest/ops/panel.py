@@ -1,8 +1,8 @@
 """The filter and the whitening of many chains, as Ops."""
 
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.kernels.panel.filter import chain_filter, chain_filter_adjoint
 from bayes_gest.kernels.panel.whiten import chain_whiten, chain_whiten_adjoint
-from bayes_gest.ops.compiler.kernel import KernelOp
 
 _MATRICES = "design", "transition", "loading"
 

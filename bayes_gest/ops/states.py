@@ -1,11 +1,11 @@
 """Ops that start state paths, and build them from additive inputs or from whitened noise."""
 
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.kernels.linalg import covariance
 from bayes_gest.kernels.linalg.pick import pick, pick_adjoint
 from bayes_gest.kernels.linalg.propagate import propagate, propagate_adjoint
 from bayes_gest.kernels.whitening.scalar import whiten_scalar, whiten_scalar_adjoint
 from bayes_gest.kernels.whitening.whiten import whiten, whiten_adjoint
-from bayes_gest.ops.compiler.kernel import KernelOp
 
 CHOLESKY = KernelOp(covariance.cholesky, ["root"], covariance.cholesky_adjoint, ["cov"])
 

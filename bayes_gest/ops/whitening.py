@@ -11,8 +11,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor
+from bayes_gest.compiler.recursion import recur
 from bayes_gest.kernels.jit.tracing import Objects, TracedLoop, trace
-from bayes_gest.ops.compiler.recursion import recur
 from bayes_gest.ops.states import PICK, WHITEN
 
 # Above about this many products a step, compiling takes longer than a short fit saves.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal, is_symbolic, matmul, namespace
-from bayes_gest.ops.compiler.kernel import KernelOp
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.ops.states import CHOLESKY, STATIONARY_COV
 from bayes_gest.terms.factors import Factor
 from bayes_gest.terms.predictor import correlation_name

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, matmul
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.kernels.kalman.toeplitz import (
     moving_average,
     moving_average_adjoint,
     moving_averages,
 )
-from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.structure.states import States
 
 _DENSITY = KernelOp(

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import applys_between
 from pytensor.tensor.elemwise import Elemwise
 
 from bayes_gest import families
-from bayes_gest.ops.compiler.mode import compiling_mode
+from bayes_gest.compiler.mode import compiling_mode
 from tests.families.cases import CODES, on_link_scale, with_far_tails
 
 # Between them these use every Op, every quadrature rule and every construction.

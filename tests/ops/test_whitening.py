@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import bayes_gest as bg
 from bayes_gest.arrays import interpret, keep
+from bayes_gest.compiler.recursion import recur
 from bayes_gest.kernels.jit.tracing import trace
 from bayes_gest.kernels.whitening.whiten import whiten
-from bayes_gest.ops.compiler.recursion import recur
 from bayes_gest.ops.whitening import Pattern, whiten_unrolled
 from tests.support.gradients import check_gradient
 from tests.support.kernels import GAPS, RNGS, SCALES, assert_close, stable

@@ -11,10 +11,10 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.arrays import interpret
+from bayes_gest.compiler.recursion import recur
 from bayes_gest.data import with_future
 from bayes_gest.families import algebra as xp
 from bayes_gest.kernels.jit.tracing import trace
-from bayes_gest.ops.compiler.recursion import recur
 from bayes_gest.parameters import Parameter
 from bayes_gest.processes.recursions.recursion import Recursion
 from bayes_gest.terms.keywords import TERMS

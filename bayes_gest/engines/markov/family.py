@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.data import Table
 from bayes_gest.draws import as_draw, count_draws, run_starts, stack_batches, take
 from bayes_gest.engines.markov.engine import MarkovEngine
@@ -27,7 +28,6 @@ from bayes_gest.kernels.markov.hamilton import (
     hamilton_filter,
     smooth_histories,
 )
-from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.processes.switching.filter_steps import FilterSteps
 from bayes_gest.processes.switching.labels import MarkovParameters
 from bayes_gest.processes.switching.layout import in_regimes, is_constant

@@ -13,13 +13,13 @@ from typing import Protocol
 import numpy as np
 
 from bayes_gest.arrays import Hold, Tensor, Values, keep, namespace
+from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.engines.markov.switched import Switched
 from bayes_gest.inference.gibbs import Chain, ParameterBlock, run_chains
 from bayes_gest.inference.laplace import LogPosterior
 from bayes_gest.inference.pilot import checked_modes, first_guess
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.markov.hamilton import follow_ranks, ranks_of
-from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.processes.switching.labels import MarkovParameters
 from bayes_gest.processes.switching.markov_chain import REGIME, log_path_prior
 

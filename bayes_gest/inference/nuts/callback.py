@@ -15,10 +15,10 @@ from numba.extending import intrinsic
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from bayes_gest.arrays import Array
+from bayes_gest.compiler.keys import cache_key
 from bayes_gest.inference.target import Target
 from bayes_gest.kernels.jit.cache import cached_if_possible
 from bayes_gest.kernels.jit.linking import call_through
-from bayes_gest.ops.compiler.keys import cache_key
 
 _DOUBLES = types.CPointer(types.double)
 _C_TYPE = types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))

@@ -13,11 +13,11 @@ import pytensor.tensor as pt
 
 from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep
+from bayes_gest.compiler.recursion import RecursionOp, differentiable
 from bayes_gest.draws import count_draws
 from bayes_gest.families import Family
 from bayes_gest.families.algebra import Number, as_tensor
 from bayes_gest.kernels.jit.tracing import Traced, loads, record, select
-from bayes_gest.ops.compiler.recursion import RecursionOp, differentiable
 from bayes_gest.processes.recursions.recursion import Coefficients, Numbers, Past, Recursion, Row
 from bayes_gest.processes.recursions.timeline import Tap, Visits
 

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng, Tensor
+from bayes_gest.compiler.recursion import RecursionOp, differentiable
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.distributions.skewed import draw_log_gamma
 from bayes_gest.families.special import log_rising
 from bayes_gest.kernels.gamma_beta import sum_backwards
 from bayes_gest.kernels.jit.tracing import Objects, trace
-from bayes_gest.ops.compiler.recursion import RecursionOp, differentiable
 
 TINY = 1e-300
 """Stands in for an exposure of 0, so that its log and the gradient of that are finite."""

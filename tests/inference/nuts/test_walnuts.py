@@ -7,11 +7,11 @@ import pytest
 from scipy.special import digamma
 from scipy.stats import gamma, norm
 
+from bayes_gest.compiler.recording import NotRecordableError
 from bayes_gest.inference.nuts import walnuts
 from bayes_gest.inference.nuts.walnuts import Interleaving, run_walnuts
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
-from bayes_gest.ops.compiler.recording import NotRecordableError
 
 
 def sample(log_density, size, draws, cores=1, latent=0, interleaving=None, **settings):

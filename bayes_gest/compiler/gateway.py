@@ -15,9 +15,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from pytensor.link.numba.cache import compile_numba_function_src
 
+from bayes_gest.compiler.keys import cache_key
 from bayes_gest.kernels.jit.cache import cached_if_possible
 from bayes_gest.kernels.jit.linking import address_of, call_through
-from bayes_gest.ops.compiler.keys import cache_key
 
 _GATEWAY = types.void(types.CPointer(types.float64), types.CPointer(types.int64))
 

@@ -17,10 +17,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from bayes_gest.compiler.forms import COSTLY, FORMS, emit
+from bayes_gest.compiler.gateway import enter
 from bayes_gest.kernels.jit.compile import Indices, Places, Vector, kernel, step
 from bayes_gest.kernels.jit.instructions import Real, call, in_lanes
-from bayes_gest.ops.compiler.forms import COSTLY, FORMS, emit
-from bayes_gest.ops.compiler.gateway import enter
 
 # These have no vector form, and are taken from the C library one number at a time.
 _LIBRARY: dict[type, str] = {

@@ -19,9 +19,9 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
 
+from bayes_gest.compiler.forms import COSTLY, emit, has_form
+from bayes_gest.compiler.keys import cache_key
 from bayes_gest.kernels.jit.instructions import Real, vector_loop
-from bayes_gest.ops.compiler.forms import COSTLY, emit, has_form
-from bayes_gest.ops.compiler.keys import cache_key
 
 _CALLER = """
 def vectorised({names}):

@@ -13,9 +13,9 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayes_gest.arrays import Tensor, is_symbolic
+from bayes_gest.compiler.keys import cache_key
 from bayes_gest.kernels.jit.compile import Kernel
 from bayes_gest.kernels.jit.linking import by_symbol
-from bayes_gest.ops.compiler.keys import cache_key
 
 
 class KernelOp(Op):

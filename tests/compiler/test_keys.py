@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
-from bayes_gest.ops.compiler import kernel, mode, vectorised
+from bayes_gest.compiler import kernel, mode, vectorised
 from bayes_gest.ops.states import CHOLESKY
 
 

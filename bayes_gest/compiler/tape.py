@@ -11,8 +11,8 @@ import numpy as np
 import pytensor.scalar as ps
 
 from bayes_gest.arrays import Array
-from bayes_gest.ops.compiler.gateway import addresses
-from bayes_gest.ops.compiler.interpreter import CALL, OPERATIONS, SUM, WIDTH, run_tape
+from bayes_gest.compiler.gateway import addresses
+from bayes_gest.compiler.interpreter import CALL, OPERATIONS, SUM, WIDTH, run_tape
 
 type Slots = Array
 

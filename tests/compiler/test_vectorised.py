@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from bayes_gest.ops.compiler.mode import compiling_mode
-from bayes_gest.ops.compiler.vectorised import VectorLoop
+from bayes_gest.compiler.mode import compiling_mode
+from bayes_gest.compiler.vectorised import VectorLoop
 from tests.support.kernels import RNGS, few
 
 FUNCTIONS = {

@@ -5,9 +5,9 @@ import pytensor.tensor as pt
 import pytest
 
 from bayes_gest.arrays import interpret, keep
+from bayes_gest.compiler import recording
+from bayes_gest.compiler.interpreter import run_tape
 from bayes_gest.inference.target import Target
-from bayes_gest.ops.compiler import recording
-from bayes_gest.ops.compiler.interpreter import run_tape
 from bayes_gest.ops.states import CHOLESKY
 
 RNG = np.random.default_rng(0)

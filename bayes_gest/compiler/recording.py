@@ -20,11 +20,11 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from bayes_gest.arrays import Array, Tensor
-from bayes_gest.ops.compiler.gateway import results_of
-from bayes_gest.ops.compiler.interpreter import OPERATIONS, arity
-from bayes_gest.ops.compiler.kernel import KernelOp
-from bayes_gest.ops.compiler.recursion import RecursionOp
-from bayes_gest.ops.compiler.tape import ONE, ZERO, Slots, Tape
+from bayes_gest.compiler.gateway import results_of
+from bayes_gest.compiler.interpreter import OPERATIONS, arity
+from bayes_gest.compiler.kernel import KernelOp
+from bayes_gest.compiler.recursion import RecursionOp
+from bayes_gest.compiler.tape import ONE, ZERO, Slots, Tape
 
 MOST_NUMBERS = 2**18
 """The slots that a tape may have: 2 MB, past which it leaves the processor's nearer caches."""

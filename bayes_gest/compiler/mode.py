@@ -10,8 +10,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.shape import SpecifyShape
 
-from bayes_gest.ops.compiler.keys import cache_key
-from bayes_gest.ops.compiler.vectorised import vectorise
+from bayes_gest.compiler.keys import cache_key
+from bayes_gest.compiler.vectorised import vectorise
 
 
 class CheckShape(Op):
