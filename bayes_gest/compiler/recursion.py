@@ -15,12 +15,12 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from bayes_gest.arrays import Tensor, is_symbolic
 from bayes_gest.compiler.keys import cache_key
+from bayes_gest.compiler.pick import PICK
 from bayes_gest.kernels.jit import instructions, tracing, unrolling
 from bayes_gest.kernels.jit.compile import Slot, compile_for
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
 from bayes_gest.kernels.jit.linking import by_symbol
 from bayes_gest.kernels.jit.tracing import TracedLoop, differentiate
-from bayes_gest.ops.states import PICK
 
 _CALLER = """
 def recursion(first, constants, {arguments}):

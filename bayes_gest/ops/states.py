@@ -2,7 +2,6 @@
 
 from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.kernels.linalg import covariance
-from bayes_gest.kernels.linalg.pick import pick, pick_adjoint
 from bayes_gest.kernels.linalg.propagate import propagate, propagate_adjoint
 from bayes_gest.kernels.whitening.scalar import whiten_scalar, whiten_scalar_adjoint
 from bayes_gest.kernels.whitening.whiten import whiten, whiten_adjoint
@@ -16,7 +15,6 @@ STATIONARY_COV = KernelOp(
     ["transition", "state_cov"],
 )
 
-PICK = KernelOp(pick, ["picked"], pick_adjoint, ["source"])
 
 PROPAGATE = KernelOp(propagate, ["states"], propagate_adjoint, ["transition", "push"])
 

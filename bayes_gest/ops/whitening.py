@@ -11,9 +11,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor
+from bayes_gest.compiler.pick import PICK
 from bayes_gest.compiler.recursion import recur
 from bayes_gest.kernels.jit.tracing import Objects, TracedLoop, trace
-from bayes_gest.ops.states import PICK, WHITEN
+from bayes_gest.ops.states import WHITEN
 
 # Above about this many products a step, compiling takes longer than a short fit saves.
 _MOST_PRODUCTS = 2500

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
+from bayes_gest.compiler.pick import PICK
 from bayes_gest.kernels.mixture.moments import advance_moments
 from bayes_gest.kernels.whitening.covariances import whitened_covariances, whitened_deviations
-from bayes_gest.ops.states import CHOLESKY, PICK, PROPAGATE, STATIONARY_COV, WHITEN, WHITEN_SCALAR
+from bayes_gest.ops.states import CHOLESKY, PROPAGATE, STATIONARY_COV, WHITEN, WHITEN_SCALAR
 from tests.support.dense import time_blocks
 from tests.support.kernels import (
     GAPS,
