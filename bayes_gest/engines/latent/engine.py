@@ -380,7 +380,7 @@ class LatentEngine(FamilyEngine):
 
     # Forecasts and simulations.
 
-    def _draw(self, natural: Values, rows: slice, size: tuple[int, ...], rng: Rng) -> Array:
+    def _draw(self, natural: Values, rows: slice | Array, size: tuple[int, ...], rng: Rng) -> Array:
         if self._is_gaussian:  # whose sigma may be 0
             noise = natural["sigma"] * rng.standard_normal(size)
             return np.asarray(natural["mu"] + noise)[..., None]
