@@ -145,7 +145,7 @@ class KalmanEngine(LinearEngine):
         mean = self.fitted(draws, paths)
         return Emission.normal(mean, paths[self.noise_path].reshape(mean.shape))
 
-    def interventions(self, draws: Draws) -> tuple[Array, Array]:
+    def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
         y = self.observations.values
         draws = self.prepared(draws)
         both = each_draw(lambda values: intervention_statistics(*self.problem(values, y)), draws)

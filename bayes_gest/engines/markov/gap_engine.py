@@ -183,10 +183,11 @@ class GapMarkov(FamilyMarkov):
                 results.append(filter_.run(*hamilton, ends))
                 continue
             autoregression = gaps.window, deviations[i], phi[i], mixtures[i], gaps.spread**2
-            *found, shares, gaussians = kernel.gap_filter(*hamilton, *autoregression, size, ends)
+            found = GapFiltered(*kernel.gap_filter(*hamilton, *autoregression, size, ends))
+            shares, gaussians = np.asarray(found.end_shares), np.asarray(found.end_gaussians)
             shares = shares.reshape(len(ends), size, shares.shape[1])
             gaussians = gaussians.reshape(*shares.shape, *gaussians.shape[2:])
-            results.append(GapFiltered(*found, shares, gaussians))
+            results.append(found._replace(end_shares=shares, end_gaussians=gaussians))
         return results, transitions
 
     def _filters(self, draws: Draws) -> tuple[FilterResults, Array]:

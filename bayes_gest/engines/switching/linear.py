@@ -124,6 +124,7 @@ class SwitchingLinear(SwitchingEngine, KalmanEngine):
 
     def _log_weighting(self, sd: Tensor, hold: Hold = keep) -> Tensor:
         """Return the log of the factor (n,) that each row's weight adds to its normal density."""
+        assert self.weights is not None
         weights = hold("", self.weights)
         xp = namespace(sd, weights)
         return 0.5 * ((1 - weights) * xp.log(2 * np.pi * sd**2) - xp.log(weights))[:, 0]
