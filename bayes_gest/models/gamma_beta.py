@@ -66,8 +66,8 @@ class GammaBetaSSM(Model):
     priors, time
         As for `GaussianSSM`.
     spacing
-        As for `GaussianSSM`, or ``"elapsed"`` for times on no grid: each row is then discounted by
-        ``discount`` to the power of the time since the last.
+        ``"calendar"`` or ``"rows"``, as for `GaussianSSM`; or ``"elapsed"`` for times on no grid:
+        each row is then discounted by ``discount`` to the power of the time since the last.
 
     Examples
     --------

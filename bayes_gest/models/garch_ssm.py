@@ -65,8 +65,8 @@ class GarchSSM(Model):
 
         volatility[t]^2 = omega + (alpha + gamma [z[t-1] < 0]) z[t-1]^2 + beta volatility[t-1]^2
 
-    The priors keep alpha + gamma / 2 + beta below 1. Several series have a recursion each, and a
-    constant correlation ``sigma_corr`` between their errors. One series may instead have, in the
+    The priors keep alpha + gamma / 2 + beta below 1. Several responses have a recursion each, and a
+    constant correlation ``sigma_corr`` between their errors. One response may instead have, in the
     parameters of the ``arch`` package and with e = z / volatility::
 
         EGARCH  log volatility[t]^2 = omega + alpha (|e[t-1]| - sqrt(2 / pi)) + gamma e[t-1]
@@ -77,17 +77,17 @@ class GarchSSM(Model):
     Parameters
     ----------
     formula, data, priors, time, spacing
-        As for `GaussianSSM`.
+        As for `GaussianSSM`, with no continuous time, ``by=`` or random effects.
     p, q
         The number of lags of the squared error, and of the variance. ``q=0`` is ARCH.
     asymmetric
-        Whether negative errors have their own weight, ``gamma``. For several series it may be the
-        names of those that do, or a flag for each. By default only EGARCH and APARCH are.
+        Whether negative errors have their own weight, ``gamma``. For several responses it may be
+        the names of those that do, or a flag for each. By default only EGARCH and APARCH are.
     likelihood
         ``"exact"``, the default, is the model above. ``"filter"`` is Omar's method, which feeds
         the recursion the expected z^2 given the data so far. The two differ only if mu has states.
     family
-        ``"normal"``, or for one series ``"student_t"``, ``"skew_t"`` or ``"ged"``, scaled to have
+        ``"normal"``, or for one response ``"student_t"``, ``"skew_t"`` or ``"ged"``, scaled to have
         ``volatility`` as standard deviation.
     variance : {"garch", "egarch", "aparch"}
         The recursion.
@@ -104,7 +104,7 @@ class GarchSSM(Model):
     group, replicates, censor_below, censor_above, weights
         As for `GEST`, with one response. Each series has its own recursion. The replicates of a
         time share its variance, and pass on the mean of their news. The recursion reads a
-        censored response as its limit.
+        censored response as its limit. A formula with state terms takes no groups or replicates.
 
     Examples
     --------
@@ -269,7 +269,7 @@ def _check_combination(parts: Mapping[str, States], options: Mapping[str, Any]) 
             f"With states, {extras} have no filter that is accurate enough. Leave `likelihood` out."
         )
     if not is_normal and mu.p > 1:
-        raise FormulaError('Several series need `family="normal"`. Or fit each in turn.')
+        raise FormulaError('Several responses need `family="normal"`. Or fit each in turn.')
     if not is_normal and is_filtered:
         raise FormulaError(
             "Omar's filter needs normal errors when mu has states. Leave `likelihood` out."

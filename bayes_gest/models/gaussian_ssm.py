@@ -27,9 +27,10 @@ from bayes_gest.terms.formula import Formula
 
 
 class GaussianSSM(Model):
-    """y[t] = mu[t] + normal noise of standard deviation ``sigma``, for one series or several.
+    """y[t] = mu[t] + normal noise of standard deviation ``sigma``, for one response or several.
 
-    The Kalman filter integrates the states out, so only static parameters are sampled.
+    The Kalman filter integrates the states out, so only static parameters are sampled. Weights,
+    limits and some panels need sampled states, as in `GEST`.
 
     Parameters
     ----------
@@ -64,7 +65,7 @@ class GaussianSSM(Model):
     unit
         With ``spacing="continuous"``, the length of a step: ``"1D"`` for dates, or 1 for numbers.
     weights, censor_below, censor_above
-        As for `GEST`, whose model this then is.
+        As for `GEST`, whose model this then is. They take one response.
 
     Examples
     --------

@@ -47,7 +47,7 @@ class GEST(Model):
     trials
         For a binomial family, the column of trials, or one number for every time.
     weights
-        A column that multiplies each time's log-density. A weight of 0 makes the time missing.
+        A column that multiplies each row's log-density. A weight of 0 makes the row missing.
     censor_below, censor_above
         A number or a column. A response at or past its limit is known only to be at or past it.
         A column of True and False marks the rows whose own value is the limit. Text such as

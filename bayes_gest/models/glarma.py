@@ -55,7 +55,7 @@ class GLARMA(Model):
     weights, censor_below, censor_above
         As for `GEST`. A censored count's residual is that of its limit.
     priors, time, spacing
-        As for `GaussianSSM`.
+        As for `GaussianSSM`, with no continuous time.
 
     Examples
     --------

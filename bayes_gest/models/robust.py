@@ -75,7 +75,7 @@ def check_several_responses(options: Mapping[str, Any]) -> None:
     way_out = "Stack the responses in a long frame and pass `group=`, or fit each in turn."
     if read_noise(options["family"]).name != "normal":
         raise FormulaError(
-            '`family="student_t"` is for one series. Its errors are independent, each with a '
+            '`family="student_t"` is for one response. Its errors are independent, each with a '
             f"random scale of its own, so they cannot have the correlations `sigma_corr`. {way_out}"
         )
     if has_moving_scales(options):

@@ -42,7 +42,9 @@ def read_formula(text: str, *, response: bool = True, pools: bool = False) -> Fo
     pooled += [effect.text for effect in formula.random]
     if pooled and not pools:
         raise FormulaError(
-            f"`{pooled[0]}` pools several series, which only GEST and GaussianSSM do."
+            f"`{pooled[0]}` pools paths or effects over series, which only GEST and GaussianSSM "
+            "do. In this builder the series of `group=` share their parameters, and C(g) gives "
+            "each a fixed effect."
         )
     return formula
 

@@ -180,7 +180,7 @@ def test_a_skew_t_has_its_own_share_of_negative_variance(nu, tau):
         ("y ~ 1", {"asymmetric": 1}, "`asymmetric` must be"),
         ("y + z ~ 1", {"asymmetric": "x"}, "names `x`"),
         ("y + z ~ 1", {"asymmetric": [True]}, "a flag for each"),
-        ("y + z ~ 1", {"family": "student_t"}, "Several series"),
+        ("y + z ~ 1", {"family": "student_t"}, "Several responses"),
         ("y ~ rw()", {"family": "student_t", "likelihood": "filter"}, "needs normal errors"),
     ],
 )

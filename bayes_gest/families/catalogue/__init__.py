@@ -51,8 +51,8 @@ def find(name: object) -> Definition:
         raise FormulaError(f'`family` must be a name such as "poisson" or a Family, not {name!r}.')
     if plain_name(name) == "bernoulli":
         raise FormulaError(
-            "The Bernoulli is the binomial family with trials=1, which GEST, GLARMA and RegimeSSM "
-            'take as family="bernoulli".'
+            "The Bernoulli is the binomial family with trials=1, which GEST, GLARMA, RegimeSSM and "
+            'MarkovSSM take as family="bernoulli".'
         )
     if plain_name(name) not in _BY_NAME:
         raise FormulaError(

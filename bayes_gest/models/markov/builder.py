@@ -78,7 +78,8 @@ class MarkovSSM(Model):
         Covariates of the log odds of each move against staying, such as ``"spread + lag(y)"``. The
         matrix ``transition`` then holds at their means. A time's values set the move into it.
     priors, time, spacing
-        As for `GaussianSSM`. The prior of ``transition`` is that of staying in a regime.
+        As for `GaussianSSM`, with no continuous time. The prior of ``transition`` is that of
+        staying in a regime.
     group, replicates
         As for `GaussianSSM`. Each series has its own chain, with the one transition matrix, and the
         replicates of a time share its regime. Several series can have no state terms.

@@ -80,7 +80,7 @@ class RegimeSSM(Model):
         For GARCH errors, ``"exact"`` (the default) or Omar's approximate ``"filter"``, as in
         `GarchSSM`.
     family
-        Any family, if the formula has one response and no state terms.
+        Any family, if the formula has one response and no state terms, and ``errors`` is not GARCH.
     switching
         The names of the parameters that change; each has the same prior in every regime. By
         default the intercept, the standard deviations and the GARCH parameters.
@@ -92,12 +92,13 @@ class RegimeSSM(Model):
     trials
         For a binomial family, as for `GEST`.
     priors, time, spacing
-        As for `GaussianSSM`.
+        As for `GaussianSSM`, with no continuous time.
     group, replicates
         As for `GaussianSSM`. The series share the change points and any states, and each has its
         own GARCH variance.
     weights, censor_below, censor_above
-        As for `GEST`. A censored response can have no state terms.
+        As for `GEST`. A censored response can have no state terms. GARCH errors around states take
+        no groups, replicates or weights.
 
     Examples
     --------
