@@ -198,8 +198,8 @@ class Model(ABC):
             A value for every parameter that ``priors`` does not fix.
         method
             Where the integral is not exact, the default ``"auto"`` takes the cheapest approximation
-            that passes its check. ``"laplace"``, ``"importance"``, ``"gaussian_sum"`` or
-            ``"particles"`` names one.
+            that passes its check. ``"laplace"``, ``"importance"``, ``"quadrature"``, ``"filter"``,
+            ``"gaussian_sum"`` or ``"particles"`` names one, if the model has it.
 
         Returns
         -------
@@ -351,7 +351,7 @@ class Model(ABC):
             Whether to show the sampler's progress.
         method
             ``"nuts"`` by default. ``"laplace"`` gives approximate draws, with their Pareto k.
-            Some models also have ``"gibbs"``.
+            Some models also have ``"gibbs"``, and a few have only that or ``"reversible_jump"``.
         target_accept
             The acceptance rate to which NUTS adapts its step size, 0.85 by default. A higher one
             gives shorter steps.
