@@ -52,6 +52,16 @@ def _expressions(engine: Engine) -> dict[str, list[Expression]]:
     return expressions
 
 
+def _derived(engine: Engine, marks: dict[str, Array]) -> dict[str, Array]:
+    """Return the marks of the paths that are functions of a predictor, from the predictors'."""
+    derived = {}
+    if "sigma" not in engine.parts and "sigma" not in engine.parameters:
+        derived["sigma"] = marks["mu"]  # a gamma-beta volatility is a function of mu
+    if "variance" in marks:  # a driver is lacking
+        derived["volatility"] = marks["variance"]
+    return derived
+
+
 @dataclass(frozen=True, eq=False)
 class Unknown:
     """Marks (n,) for each path that has such times, and for the responses."""
@@ -72,10 +82,7 @@ class Unknown:
         trials = None if engine.response is None else engine.response.trials
         if trials is not None and np.ptp(trials):
             responses |= ~table.present
-        if "sigma" not in parts and "sigma" not in engine.parameters:
-            paths["sigma"] = paths["mu"]  # a gamma-beta volatility is a function of mu
-        if "variance" in paths:  # a driver is lacking
-            paths["volatility"] = paths["variance"]
+        paths |= _derived(engine, paths)
         paths["shock_inflation"] = np.arange(len(table)) == 0  # no shock leads to the first time
         return cls({name: marks for name, marks in paths.items() if marks.any()}, responses)
 
@@ -89,6 +96,7 @@ class Unknown:
         reads = _expressions(engine)
         paths = {name: unstarted(read, future)[first:] for name, read in reads.items()}
         responses = np.any(list(paths.values()), axis=0)
+        paths |= _derived(engine, paths)
         return cls({name: marks for name, marks in paths.items() if marks.any()}, responses)
 
     def filled(self, paths: Paths) -> Paths:

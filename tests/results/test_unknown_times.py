@@ -189,6 +189,18 @@ def test_every_builder_forecasts_past_a_missing_lag(name):
     assert_near_500_or_unknown(forecast["y"], [])
 
 
+def test_a_volatility_is_unknown_ahead_where_its_variance_is():
+    # The second series has one row, so its first forecast lags to before its start.
+    data = DATA.assign(y=DATA["z"] - 500, g=np.arange(N) // 39, t=np.minimum(np.arange(N), 38))
+    model = bg.GarchSSM("y ~ 1", data, variance_drivers="lag(x, 2)", time="t", group="g")
+    parameters = model.engine.parameters
+    estimate = estimate_at(model, parameters.constrain(parameters.start())[0])
+    with pytest.warns(bg.DataWarning, match="before the first row of its series"):
+        forecast = estimate.forecast(2, random_seed=0)
+    is_unknown = forecast["volatility"].isnull().all(["chain", "draw"]).transpose("time", "group")
+    assert_array_equal(is_unknown, [[False, True], [False, False]])
+
+
 def test_a_gap_that_nothing_precedes_is_named():
     data = without(*range(0, N, 4))
     estimate = estimate_at(
