@@ -8,6 +8,7 @@ Time is counted work, and not the clock's, so that a choice does not depend on t
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -24,6 +25,17 @@ FEWEST_DRAWS = 100
 
 type Densities = Callable[[Draws], Array]
 """Gives one-step log densities (S, n)."""
+
+
+class CorrectedDensities(NamedTuple):
+    """A filter's `Densities`, with the terms (n,) that a finer filter has added, if any."""
+
+    uncorrected: Densities
+    terms: Array | None
+
+    def __call__(self, draws: Draws) -> Array:
+        """Return the log densities (S, n)."""
+        return corrected(self.uncorrected(draws), self.terms)
 
 
 class Run[R](NamedTuple):
@@ -97,7 +109,7 @@ def check[R](
     runs: Iterable[Run[R]],
     rows: Array,
     densities: Callable[[R, Draws], Array],
-    measure: Callable[[R, Densities], Correction],
+    measure: Callable[[R, CorrectedDensities], Correction],
     *,
     share: float = AGREEMENT,
     quick_seconds: float = np.inf,
@@ -143,11 +155,9 @@ def check[R](
         error = float(np.hypot(error, left_by(chosen)))
     is_close = error <= allowed
 
-    def so_far(draws: Draws) -> Array:
-        return corrected(densities(chosen.resolution, draws), correction)
-
     measured = Correction()
     if finest.leaves_doubt or not (is_close and finest.confirms):
+        so_far = CorrectedDensities(partial(densities, chosen.resolution), correction)
         measured = measure(chosen.resolution, so_far)
     terms = finest.terms
     if measured.terms is not None:

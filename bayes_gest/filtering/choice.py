@@ -8,8 +8,15 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws, take
 from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
-from bayes_gest.filtering.checks import FEWEST_DRAWS, SCORING_SECONDS, Choice, Densities, Run, check
-from bayes_gest.filtering.correction import Correction, find_correction
+from bayes_gest.filtering.checks import (
+    FEWEST_DRAWS,
+    SCORING_SECONDS,
+    Choice,
+    CorrectedDensities,
+    Run,
+    check,
+)
+from bayes_gest.filtering.correction import Correction, corrected, find_correction
 from bayes_gest.filtering.gaussian_sum import Scouting
 from bayes_gest.filtering.grid import has_one_effect, needed_nodes
 from bayes_gest.filtering.latent_particles import particles_of
@@ -176,7 +183,7 @@ def _measure(
     draws: Draws,
     rows: Array,
     resolution: Resolution,
-    densities: Densities,
+    densities: CorrectedDensities,
 ) -> Correction:
     """Turn to particles, unless importance sampling clears a panel's filter more cheaply."""
     if model.is_gaussian:  # whose only error a finer run has already shown
@@ -189,7 +196,7 @@ def _measure(
     times = len(model.response.rows)
     draw = spaced(draws, 1)
     sampled, standard_error = model.importance(take(draw, 0))
-    error = filter_.totals(draw).sum() - sampled
+    error = corrected(filter_.totals(draw), densities.terms).sum() - sampled
     if standard_error < 0.3 and abs(error) < 0.5 * tolerance(times):
         return Correction(is_precise=True)
     if particles is not None:

@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import bayes_gest as bg
 from bayes_gest.engines.latent.steps import LatentSteps
+from bayes_gest.filtering import choice
+from bayes_gest.filtering.checks import CorrectedDensities
 from bayes_gest.filtering.mixture import MixtureFilter
 from bayes_gest.filtering.propagation import PropagationPass
 from bayes_gest.filtering.resolution import Resolution, ladder
@@ -94,6 +96,33 @@ def test_a_panel_of_one_has_the_scores_of_the_series(frame, resolution):
     ]
     series, panel = (filter_of(x, resolution).log_density(draws_of(x, AR)) for x in engines)
     assert_allclose(panel, series, atol=1e-9)
+
+
+def test_independent_series_keep_their_correction_when_scored_as_forecasts(frame):
+    engine = bg.GEST("count ~ ar(1, by=g)", frame, family="poisson", **PANEL).engine
+    draws = draws_of(engine, AR)
+    by_time = filter_of(engine, Resolution()).log_density(draws, len(frame))
+    engine.correction = np.linspace(0.1, 0.2, len(frame))
+    assert_allclose(engine.density_by_time(draws), by_time + engine.correction)
+
+
+def test_importance_sampling_judges_a_filter_as_it_has_been_corrected(frame, monkeypatch):
+    engine = bg.GEST("count ~ ar(1, by=g)", frame, family="poisson", **PANEL).engine
+    draws = draws_of(engine, AR, 1)
+    filter_ = filter_of(engine, Resolution())
+    total = filter_.log_density(draws).sum()
+    # The filter is 5 nats too low, and the panel is too large for particles.
+    monkeypatch.setattr(filter_.model, "importance", lambda _: (total + 5, 0.01))
+    monkeypatch.setattr(choice, "particles_of", lambda _: None)
+
+    def measured(terms):
+        densities = CorrectedDensities(filter_.log_density, terms)
+        return choice._measure(filter_.model, draws, engine.scored, Resolution(), densities)
+
+    shares = engine.scored / engine.scored.sum()
+    assert "5.0 nats too low" in measured(None).problem
+    assert "3.0 nats too low" in measured(2 * shares).problem
+    assert measured(5 * shares).is_precise
 
 
 def test_one_gaussian_for_each_series_is_what_propagation_gives(frame):

@@ -347,8 +347,13 @@ class LatentEngine(FamilyEngine):
 
     @property
     def _by_time(self) -> int | None:
-        """The ``learnt`` that keeps the rows of one time from each other."""
-        return self.structure.n if self.structure.series is None else None
+        """The ``learnt`` that keeps the rows of one time from each other, if one is needed.
+
+        Independent series need none, and so keep the correction of their densities.
+        """
+        structure = self.structure
+        may_share_states = bool(structure.layers) and not self._filter.n_series
+        return structure.n if may_share_states else None
 
     def one_step_density(self, draws: Draws) -> Array:
         return self._densities(draws)
