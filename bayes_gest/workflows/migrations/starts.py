@@ -1,6 +1,6 @@
 """How a path by group started up to format 4: wholly at 0, or wholly diffuse."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,15 +19,25 @@ from bayes_gest.workflows.migrations.formulas import (
     with_argument,
 )
 
+type ChangedStarts = Callable[
+    [str, Formula, Table, Sequence[Expression], Collection[str]], dict[str, str]
+]
+"""Gives the ``start`` that each term of a predictor had, by its text, if the default is another."""
+
 
 def keep_old_starts(specification: Specification, table: Table) -> None:
     """Write ``start=`` into each term whose default start has changed."""
+    write_starts(specification, table, _changed_starts)
+
+
+def write_starts(specification: Specification, table: Table, changed: ChangedStarts) -> None:
+    """Write into each formula the starts that ``changed`` finds for it."""
     stated = list(specification["resolved_priors"])
     responses = read_formula(specification["formula"], pools=True).responses
 
     def rewrite(name: str, text: str) -> str:
         formula = read_formula(text, response=name == "mu", pools=True)
-        starts = _changed_starts(name, formula, table, responses, stated)
+        starts = changed(name, formula, table, responses, stated)
         for function in {call.name for call in formula.calls if call.text in starts}:
             text = rewrite_calls(text, function, partial(_with_start, starts=starts))
         return text

@@ -10,12 +10,11 @@ from bayes_gest.data import Table
 from bayes_gest.engines.latent.layers.starts import choose_starts
 from bayes_gest.errors import DataError
 from bayes_gest.models.assembly import terms_by_grouping
-from bayes_gest.models.statement import read_formula
 from bayes_gest.results.storage import Saved
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula, TermCall
 from bayes_gest.terms.term import Scale
-from bayes_gest.workflows.migrations.formulas import rewrite_calls, rewrite_formulas, with_argument
+from bayes_gest.workflows.migrations.starts import write_starts
 
 
 def with_starts_held_by_zero(saved: Saved) -> Saved:
@@ -23,25 +22,7 @@ def with_starts_held_by_zero(saved: Saved) -> Saved:
     if saved.table.is_series:
         return saved
     specification = copy.deepcopy(saved.specification)
-    table = saved.table.head(saved.reference_rows)
-    stated = list(specification["resolved_priors"])
-    responses = read_formula(specification["formula"], pools=True).responses
-
-    def rewrite(name: str, text: str) -> str:
-        formula = read_formula(text, response=name == "mu", pools=True)
-        starts = _changed_starts(name, formula, table, responses, stated)
-
-        def with_start(call_text: str) -> str:
-            (call,) = read_formula(call_text, response=False, pools=True).calls
-            if call.text not in starts:
-                return call_text
-            return with_argument(call.text, f"start={starts[call.text]!r}")
-
-        for function in {call.name for call in formula.calls if call.text in starts}:
-            text = rewrite_calls(text, function, with_start)
-        return text
-
-    rewrite_formulas(specification, rewrite)
+    write_starts(specification, saved.table.head(saved.reference_rows), _changed_starts)
     return saved._replace(specification=specification)
 
 
