@@ -424,3 +424,18 @@ def test_a_signed_family_may_be_censored_away_from_its_centre(options, log_tail)
 def test_a_tail_that_is_not_conjugate_is_refused(options):
     with pytest.raises(bg.FormulaError, match=r"`censor_(above|below)`.*no longer be gamma"):
         bg.GammaBetaSSM("y ~ 1", {"y": [1.0, 2, 5, 2]}, **options)
+
+
+def test_a_new_series_is_forecast_from_a_level_of_shape_one():
+    """A precision that is Gamma(w, rate) makes a Student's t with 2 w degrees of freedom."""
+    returns = bg.datasets.load("dem_gbp")["returns"].to_numpy()[:40]
+    data = pd.DataFrame({"g": np.repeat([0, 1], 20), "t": [*range(20)] * 2, "y": returns})
+    model = bg.GammaBetaSSM("y ~ 1", data, family="normal", time="t", group="g")
+    values = model.engine.parameters.constrain(model.engine.parameters.start())[0]
+    estimate = estimate_at(model, values | {"discount": 0.8})
+    future = pd.DataFrame({"g": [7], "t": [20]})
+    table = estimate.forecast_table(1, future, quantiles=(0.5, 0.75, 0.975))
+    median, quartile, far = table.loc[table["group"] == 7].iloc[0, -3:]
+    ratio = stats.t.ppf(0.975, 1.6) / stats.t.ppf(0.75, 1.6)
+    assert (far - median) / (quartile - median) == pytest.approx(ratio, rel=1e-3)
+    assert np.isfinite(estimate.forecast(1, future, random_seed=0)["y"].sel(group=7)).all()

@@ -312,6 +312,21 @@ class GammaBetaEngine(MarginalEngine):
         together = Level(**stack_distinct(levels, draws, self.prepared))
         return [together.at(code) for code in range(self.series.count)]
 
+    def _levels_ahead(self, draws: Draws, first: int) -> list[Level]:
+        """Return the levels that a forecast starts from.
+
+        A vague start is too wide to draw from, so a series that has not been observed keeps its
+        mean, and takes a shape of 1.
+        """
+        levels = self._levels_before(draws, first)
+        if not self.start.is_vague:
+            return levels
+        seen = set(self.series.codes[:first][self.scored[:first]].tolist())
+        return [
+            level if code in seen else level.discounted(-level.log_shape)
+            for code, level in enumerate(levels)
+        ]
+
     def _discounted(self, level: Level, draws: Draws, row: int) -> Level:
         return level.discounted(np.log(draws["discount"]) * self.series.gaps[row])
 
@@ -353,7 +368,7 @@ class GammaBetaEngine(MarginalEngine):
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         later = self.on(future)
         first = len(self.y)
-        return later._run(draws, later._levels_before(draws, first), first, rng)
+        return later._run(draws, later._levels_ahead(draws, first), first, rng)
 
     @np.errstate(all="ignore")
     def emission(
@@ -365,7 +380,7 @@ class GammaBetaEngine(MarginalEngine):
         later = self.on(future)
         first = len(self.y)
         predictors = later.mu.predictor.offsets(draws, len(responses), slice(first, None))[..., 0]
-        levels = later._levels_before(draws, first)
+        levels = later._levels_ahead(draws, first)
         by_step = []
         for row, predictor in enumerate(predictors.T, first):
             code = later.series.codes[row]
