@@ -19,7 +19,7 @@ from bayes_gest.errors import DataError
 from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
 from bayes_gest.filtering.checks import Run, refine
 from bayes_gest.inference.laplace import sample_approximately
-from bayes_gest.inference.nuts import Sites, sample_static
+from bayes_gest.inference.nuts import Sites
 from bayes_gest.inference.records import Likelihood, Sampling, Trace, Verdict
 from bayes_gest.kernels.markov import gaps as kernel
 from bayes_gest.processes.switching.filter_steps import FilterSteps
@@ -31,6 +31,7 @@ from bayes_gest.structure.density import (
     JointDensity,
     LatentVariable,
     LatentVariables,
+    sample_by_nuts,
 )
 from bayes_gest.structure.normal import draw_final
 
@@ -299,12 +300,13 @@ class GapMarkov(FamilyMarkov):
         """NUTS takes the missing deviations for more parameters."""
         if not len(self._gaps.drawn):
             return super()._sample_by_nuts(parameters, sampling)
+        density = replace(super().joint_density(), total=self.total)
         if not parameters.size:
-            return sample_static(parameters, self.total, sampling)
+            return sample_by_nuts(replace(density, parameters=parameters), sampling)
         deviations = self._gaps.parameter(float(self.mu.predictor.scale.noise[0]))
         items = [*parameters.values(), deviations]
         extended = MarkovParameters(items, parameters.switching, parameters.origin)
-        trace = sample_static(extended, self.total, sampling)
+        trace = sample_by_nuts(replace(density, parameters=extended), sampling)
         static = {name: x for name, x in trace.parameters.items() if name != DEVIATIONS}
         return Trace(static, trace.stats, trace.latent, trace.attrs)
 
