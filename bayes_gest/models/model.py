@@ -17,6 +17,7 @@ from bayes_gest.arguments import generator, whole_number
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.data import Table
 from bayes_gest.data.limits import MAX_CHAINS, MAX_DRAWS, check_draws, check_simulation
+from bayes_gest.draws import as_draw
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.likelihood import log_likelihood_at, maximise
 from bayes_gest.inference.records import AUTO, Sampling, Trace
@@ -31,6 +32,7 @@ from bayes_gest.parameters import TiedPrior
 from bayes_gest.parameters.pooled import Population
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
+from bayes_gest.results.collapse import naming_heavy_weights, refuse_collapsed_noise
 from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine
 from bayes_gest.structure.pymc_model import to_pymc
@@ -388,7 +390,10 @@ class Model(ABC):
         sampling.check_room(self.engine.parameters.size)
         self.engine.check_estimable()
         defaults = [k for k in self.engine.parameters if k not in (self._options["priors"] or ())]
-        return sample_posterior(self, method, sampling, defaults, extend=draws is None)
+        with naming_heavy_weights(self.engine):
+            fit = sample_posterior(self, method, sampling, defaults, extend=draws is None)
+        refuse_collapsed_noise(self.engine, fit.source.sample.draws)
+        return fit
 
     @own_settings()
     @plain_interrupts
@@ -418,9 +423,14 @@ class Model(ABC):
         engine.check_estimable()
         for part in engine.parts.values():
             part.predictor.check_determined(engine.parameters.fixed)
+        with naming_heavy_weights(engine):
+            if method in estimators:
+                maximum = estimators[method]()
+            else:
+                maximum = maximise(engine.parameters, engine.likelihoods[method](), method)
+        refuse_collapsed_noise(engine, as_draw(maximum.values))
         if method in estimators:
-            return Estimate(self, estimators[method]())
-        maximum = maximise(engine.parameters, engine.likelihoods[method](), method)
+            return Estimate(self, maximum)
         estimate = Estimate(self, maximum)
         if problems := engine.fit_problems(estimate.source.sample.draws, method):
             warn(" ".join(["This estimate may be unreliable.", *problems]), ConvergenceWarning)
