@@ -71,7 +71,7 @@ def advance_scalar(
     m = places.states
     k = places.covariates
     garch = garch_coefficients(row, 1, 0)
-    is_constant = not (garch[1] or garch[2])  # the next time then need not wait for this error
+    omega, alpha, beta = garch
     transition = row[places.transition_at] if m else 0.0
     shock_variance = row[places.state_cov_at] if m else 0.0
     start_variance = row[places.start_cov_at] if m else 0.0
@@ -84,10 +84,12 @@ def advance_scalar(
         if t == 0:
             flat = float(places.diffuse)
             cov = start_variance
+            variance = next_variance(0, garch, square, variance)
         else:
             mean = transition * mean
             cov = transition * transition * cov + shock_variance
-        variance = garch[0] if is_constant else next_variance(t, garch, square, variance)
+            # Under constant noise, this time need not wait for the last one's error.
+            variance = next_variance(1, garch, square, variance) if alpha or beta else omega
         error = data[t, 0]
         design = data[t, 1 + k] if m else 0.0
         square = variance

@@ -101,7 +101,13 @@ class FilteredLevels(NamedTuple):
 
     log_density: Tensor
     before: Level
-    after: Level
+    power: Tensor
+    growth: Tensor
+
+    @property
+    def after(self) -> Level:
+        """The level given each row, for numbers only."""
+        return self.before.updated(self.power, self.growth)
 
 
 def _step(carried: Objects, start_shape: Objects, *row: Objects) -> list[list[Tensor]]:
@@ -111,7 +117,7 @@ def _step(carried: Objects, start_shape: Objects, *row: Objects) -> list[list[Te
     before = Level(log_shape, log_rate).discounted(log_discount)
     growth = before.growth(log_exposure)
     after = before.updated(power, growth)
-    return [list(after), [before.log_shape], [before.log_rate], [growth], [after.log_shape]]
+    return [list(after), [before.log_shape], [before.log_rate], [growth]]
 
 
 @cache
@@ -135,10 +141,9 @@ def filter_levels(
         start.log_shape + np.zeros((1, 1)),
         *(row[:, None] for row in (is_first, *rows)),
     )
-    log_shape, log_rate, growth, updated_shape = (column[:, 0] for column in columns)
+    log_shape, log_rate, growth = (column[:, 0] for column in columns)
     before = Level(log_shape, log_rate)
-    after = Level(updated_shape, log_rate + growth)
-    return FilteredLevels(before.log_density(terms, growth), before, after)
+    return FilteredLevels(before.log_density(terms, growth), before, terms.power, growth)
 
 
 def evolve(log_shape: Array, log_discount: Array, rng: Rng) -> Array:
