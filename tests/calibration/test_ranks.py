@@ -15,6 +15,7 @@ CHEAP = [
     "markov_panel",
     "long_level",
     "default_gaussian",
+    "default_poisson",
     "default_garch",
 ]
 

@@ -32,7 +32,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    "name", ["gaussian", "poisson", pytest.param("bivariate", marks=pytest.mark.slow)]
+    "name", ["gaussian", "poisson", pytest.param("bivariate", marks=pytest.mark.study)]
 )
 def test_pymc_samples_scores_and_predicts(name):
     model = MODELS[name]()

@@ -278,7 +278,7 @@ def test_cp6_sales_converges_at_the_default_settings():
     assert_converged(bg.GaussianSSM("sales ~ rw()", CP6, **ALL).fit(**QUIET))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_gibbs_matches_nuts_with_several_shocks_and_a_stationary_start():
     data = bg.datasets.load("nile")[:40].assign(x=np.arange(40.0) % 2)
     options = {"family": "student_t", "shocks": "student_t"}

@@ -265,7 +265,7 @@ def test_the_filter_is_within_a_nat_of_particles(variance, family, sd):
     assert abs(error) < 1
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["dem_gbp", "sp500"])
 @pytest.mark.parametrize(

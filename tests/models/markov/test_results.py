@@ -127,8 +127,13 @@ def test_simulations_start_in_the_stationary_law_and_prior_draws_are_in_order():
     assert abs(errors.mean()) < 4 * errors.std() / np.sqrt(4000)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("formula", ["rate ~ 1", "rate ~ ar(1)"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        pytest.param("rate ~ 1", marks=pytest.mark.slow),
+        pytest.param("rate ~ ar(1)", marks=pytest.mark.study),
+    ],
+)
 def test_pymc_samples_the_built_model_with_its_regimes_in_order(formula):
     model = bg.MarkovSSM(
         formula, bg.datasets.load("fed_funds")[: 226 if "1)" not in formula else 30]
