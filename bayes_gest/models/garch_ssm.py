@@ -166,9 +166,6 @@ class GarchSSM(Model):
         options |= {"censor_below": censor_below, "censor_above": censor_above}
         options |= {"priors": priors, "time": time, "spacing": spacing}
         shape = read_shape(formulas, options, families.get(options["family"]))
-        if len(parsed.responses) > 1:
-            _refuse_for_several_responses(options)
-            shape["censoring"] = None
         self._state(formulas, data, options, _responder(parsed, options).columns, **shape)
 
     def _is_of_volatility(self) -> bool:
@@ -274,20 +271,6 @@ def _check_combination(parts: Mapping[str, States], options: Mapping[str, Any]) 
         raise FormulaError(
             "Omar's filter needs normal errors when mu has states. Leave `likelihood` out."
         )
-
-
-def _refuse_for_several_responses(options: Mapping[str, Any]) -> None:
-    reasons = {
-        "censor_below": "two censored values are a multivariate normal tail, with no closed form",
-        "censor_above": "two censored values are a multivariate normal tail, with no closed form",
-        "weights": "the density is no product with a factor for each value to be weighted",
-    }
-    for keyword, reason in reasons.items():
-        if options[keyword] is not None:
-            raise FormulaError(
-                f"`{keyword}` is for one response. Several have correlated errors, so in a row "
-                f"{reason}. Stack the responses in a long frame and pass `group=`."
-            )
 
 
 def _check_shape(mu: States, options: Mapping[str, Any]) -> None:
