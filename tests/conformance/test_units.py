@@ -184,6 +184,13 @@ def test_the_estimate_moves_with_the_units(case, name):
     change, estimate = changed(case, name)
     found = quietly(estimate.model.mle)
     params = {key: np.asarray(maximum(case).params[key]) for key in case.truth()}
-    expected = cheapest_log_likelihood(estimate.model, change.params(params))
+    expected = maximised_function(found, change.params(params))
     params = {key: found.params[key] for key in case.truth()}
-    assert cheapest_log_likelihood(estimate.model, params) == pytest.approx(expected, abs=0.02)
+    assert maximised_function(found, params) == pytest.approx(expected, abs=0.02)
+
+
+def maximised_function(estimate, params):
+    """Evaluate what `mle` maximised, unless that is random. Another function has a slope there."""
+    if estimate.source.maximum.method == "gaussian_sum":
+        return quietly(estimate.model.log_likelihood, params, method="gaussian_sum")
+    return cheapest_log_likelihood(estimate.model, params)
