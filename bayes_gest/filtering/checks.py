@@ -8,6 +8,7 @@ Time is counted work, and not the clock's, so that a choice does not depend on t
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
@@ -27,7 +28,8 @@ type Densities = Callable[[Draws], Array]
 """Gives one-step log densities (S, n)."""
 
 
-class CorrectedDensities(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CorrectedDensities:
     """A filter's `Densities`, with the terms (n,) that a finer filter has added, if any."""
 
     uncorrected: Densities

@@ -26,13 +26,14 @@ def test_gamma_beta(rng, n, gaps, scale):
         shape, rate = discount[t] * shape, discount[t] * rate
         before.append((shape, rate))
         if seen[t]:
-            # The ratio of the gamma laws' normalising constants.
+            # The ratio of the gamma distributions' normalising constants.
             density[t] = power[t] * predictor[t] + shape * np.log(rate) - special.gammaln(shape)
             shape, rate = shape + power[t], rate + exposure[t] * np.exp(predictor[t])
             density[t] -= shape * np.log(rate) - special.gammaln(shape)
         after.append((shape, rate))
-    for own, expected in zip(found, [density, np.log(before).T, np.log(after).T], strict=True):
-        assert_close(np.array(own), expected)
+    assert_close(found.log_density, density)
+    assert_close(np.array(found.before), np.log(before).T)
+    assert_close(np.array(found.after), np.log(after).T)
 
 
 @few
