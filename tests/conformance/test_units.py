@@ -11,6 +11,7 @@ from bayes_gest.structure import Resolved
 from tests.conformance import changes_of_units as changes
 from tests.conformance import features, frames
 from tests.conformance.cases import CASES, later_mark, with_every_feature
+from tests.conformance.features import of_kind
 from tests.support.fits import quietly
 from tests.support.stated import cheapest_log_likelihood, estimate_at
 
@@ -151,7 +152,7 @@ def test_forecasts_move_with_the_units(case, name):
     found = forecast(case, unchecked(estimate), change.data(future(case)))
     found = (found - change.shift) / change.scale
     expected = usual_forecast(case)
-    if "EGARCH" in case:
+    if "EGARCH" in case and of_kind(case.features, "state"):
         # Rounding can change which particles survive, so only the distributions need agree.
         assert stats.ks_2samp(found, expected, axis=2).pvalue.min() > 1e-4
     else:
