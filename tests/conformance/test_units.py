@@ -174,16 +174,22 @@ def test_a_varying_coefficient_moves_with_the_units(case, name):
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+def with_a_maximum(case):
+    """Return the data with no weight above 1, under which states leave the likelihood no bound."""
+    return case.data(weights=(0.0, 0.5, 1.0, 1.0, 1.0))
+
+
 @cache
 def maximum(case):
-    return quietly(case.shared_model().mle)
+    return quietly(case.model(with_a_maximum(case)).mle)
 
 
 @each_change(where=lambda case: "sparse" not in case and "holidays" not in case)
 def test_the_estimate_moves_with_the_units(case, name):
     """`sparse` and `holidays` are priors, so they have no maximum likelihood."""
-    change, estimate = changed(case, name)
-    found = quietly(estimate.model.mle)
+    change = CHANGES[name][0](case)
+    model = case.model(change.data(with_a_maximum(case)), change.formula, **change.options)
+    found = quietly(model.mle)
     params = {key: np.asarray(maximum(case).params[key]) for key in case.truth()}
     expected = maximised_function(found, change.params(params))
     params = {key: found.params[key] for key in case.truth()}
