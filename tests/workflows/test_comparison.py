@@ -278,13 +278,10 @@ def test_leave_future_out_makes_the_default_priors_from_the_past():
     scores = []
     for last in 900.0, 1e5:
         data = flow.where(flow.index != 1882, last)
-        # A weight of 0 in the other model keeps the last time out of the comparison.
-        data = data.to_frame().assign(w=[1] * 11 + [0])
-        fits = {
-            "a": quietly(bg.GaussianSSM("flow ~ 1", data).fit, **options, random_seed=0),
-            "b": fit_at(bg.GEST("flow ~ 0", data, weights="w", priors={"sigma": 1e3}), {}),
-        }
-        scores.append(quietly(bg.compare, fits, "lfo", 1879)["elpd"]["a"])
+        model = bg.GaussianSSM("flow ~ 1", data.to_frame())
+        result = quietly(bg.backtest, model, 1879, **options, random_seed=0)
+        scores.append(result.lfo.elpd_i.values[:-1].tolist())
+    assert len(scores[0]) == 3
     assert scores[0] == scores[1]
 
 
