@@ -32,12 +32,12 @@ class Predicted(NamedTuple):
     """The predictors of a time, and what each recursion's `Recursion.predict` returned."""
 
     predictors: dict[str, Number]
-    own: list[Numbers]
+    outputs: list[Numbers]
 
     @property
     def changed(self) -> list[str]:
         """The predictors that a recursion has added to."""
-        return [name for name in self.predictors if any(name in own for own in self.own)]
+        return [name for name in self.predictors if any(name in output for output in self.outputs)]
 
 
 class TracedStep(NamedTuple):
@@ -73,7 +73,9 @@ class Driver:
         self._varying = tuple(varying)
         self._constant = tuple(name for name in family.parameters if name not in varying)
         self._example = self.coefficients(example)
-        starts = [item.start(own) for item, own in zip(recursions, self._example, strict=True)]
+        starts = [
+            item.start(numbers) for item, numbers in zip(recursions, self._example, strict=True)
+        ]
         names = [(index, name) for index, start in enumerate(starts) for name in start]
         self._places = {name: place for place, name in enumerate(names)}
         self._traces: dict[tuple[bool, bool], TracedStep] = {}
@@ -93,8 +95,8 @@ class Driver:
 
     def adding_to(self, predictor: str) -> list[Recursion]:
         """Return the recursions that add to one of the family's predictors."""
-        pairs = zip(self.recursions, self._traced().predicted.own, strict=True)
-        return [recursion for recursion, own in pairs if predictor in own]
+        pairs = zip(self.recursions, self._traced().predicted.outputs, strict=True)
+        return [recursion for recursion, output in pairs if predictor in output]
 
     def coefficients(self, values: Values, hold: Hold = keep) -> list[Coefficients]:
         """Return each recursion's coefficients."""
@@ -103,7 +105,7 @@ class Driver:
     def start(self, coefficients: Sequence[Coefficients]) -> list[Tensor]:
         """Return every memory's value before a series begins."""
         pairs = zip(self.recursions, coefficients, strict=True)
-        return self._in_order([recursion.start(own) for recursion, own in pairs])
+        return self._in_order([recursion.start(numbers) for recursion, numbers in pairs])
 
     def _in_order(self, memories: Sequence[Numbers]) -> list[Number]:
         given = {(index, name) for index, memory in enumerate(memories) for name in memory}
@@ -134,10 +136,10 @@ class Driver:
         inputs = {**inputs, **predictors}
         results = []
         for index, recursion in enumerate(self.recursions):
-            own = recursion.predict(coefficients[index], self._past(index, recall), inputs)
-            for name in predictors.keys() & own.keys():
-                predictors[name] = predictors[name] + own[name]
-            results.append(own)
+            output = recursion.predict(coefficients[index], self._past(index, recall), inputs)
+            for name in predictors.keys() & output.keys():
+                predictors[name] = predictors[name] + output[name]
+            results.append(output)
         return Predicted(predictors, results)
 
     def absorb(
@@ -153,7 +155,7 @@ class Driver:
         """Return every memory as one row leaves it, or as a gap does."""
         memories = []
         for index, recursion in enumerate(self.recursions):
-            row = Row(y, trials, predicted.predictors, predicted.own[index], self.family)
+            row = Row(y, trials, predicted.predictors, predicted.outputs[index], self.family)
             method = recursion.skip if is_gap else recursion.absorb
             memories.append(method(coefficients[index], self._past(index, recall), row))
         return self._in_order(memories)
@@ -161,8 +163,8 @@ class Driver:
     def paths(self, predicted: Predicted) -> dict[str, Number]:
         """Return the recursions' own paths."""
         paths: dict[str, Number] = {}
-        for recursion, own in zip(self.recursions, predicted.own, strict=True):
-            paths |= recursion.paths(own)
+        for recursion, output in zip(self.recursions, predicted.outputs, strict=True):
+            paths |= recursion.paths(output)
         return paths
 
     def _traced(self, *, is_graph: bool = False, is_complete: bool = False) -> TracedStep:
@@ -178,7 +180,7 @@ class Driver:
         _, constants, (y,), data, *series = map(loads, range(len(widths)), widths)
         trials, share, is_observed = (data[0], 1.0, True) if is_complete else data
         remaining = iter(constants)
-        coefficients = [_refilled(own, remaining) for own in self._example]
+        coefficients = [_refilled(numbers, remaining) for numbers in self._example]
         inputs = dict(zip(self._constant, remaining, strict=True))
         inputs |= {name: row[0] for name, row in zip(self._varying, series, strict=True)}
         recalled: dict[Tap, Traced] = {}
@@ -285,7 +287,7 @@ class Walk:
         if memory is not None:
             self.memory[:, : memory.shape[1]] = memory
         columns = (np.reshape(value, (-1, 1)) for value in _flat(coefficients))
-        self._coefficients = [_refilled(own, columns) for own in coefficients]
+        self._coefficients = [_refilled(numbers, columns) for numbers in coefficients]
 
     def _recall(self, visits: Array) -> Recall:
         series = self.timeline.series[visits]
@@ -323,8 +325,8 @@ class Walk:
 def _flat(coefficients: Sequence[Coefficients]) -> list[Any]:
     """List every number among some recursions' coefficients."""
     numbers = []
-    for own in coefficients:
-        for value in own.values():
+    for of_recursion in coefficients:
+        for value in of_recursion.values():
             numbers += value if isinstance(value, list) else [value]
     return numbers
 
