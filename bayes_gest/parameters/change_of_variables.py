@@ -1,5 +1,6 @@
 """A change of variables that a term offers the sampler, to make a posterior more nearly normal."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -25,25 +26,25 @@ class ChangeOfVariables:
         """Suit a pilot whose mode is ``centre``, with ``values``, and covariance basis basis'."""
 
 
-class Shift(ChangeOfVariables):
+class Shift(ChangeOfVariables, ABC):
     """A change to the unconstrained parameters."""
 
     is_shear = False
     """Whether it moves its own parameter by a function of others, and so keeps volume."""
 
+    @abstractmethod
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return what to add to the unconstrained parameters, and the log Jacobian."""
-        raise NotImplementedError
 
 
-class Stretch(ChangeOfVariables):
+class Stretch(ChangeOfVariables, ABC):
     """A change to one unbounded number, which may depend on the values of the other parameters."""
 
     name: str
 
+    @abstractmethod
     def apply(self, offsets: Tensor, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return the new value of the parameter ``name``, and the log Jacobian."""
-        raise NotImplementedError
 
 
 type Offer = Callable[[Any, str], Shift | Stretch | None]
