@@ -23,7 +23,7 @@ from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, Stat
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import History
-from bayes_gest.structure.response import Response
+from bayes_gest.structure.response import Respond, Response
 from bayes_gest.terms.limits import CensoringLimits
 
 _LARGEST_COUNT = 2.0**53
@@ -52,7 +52,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         self,
         parts: dict[str, States],
         parameters: Parameters,
-        respond: Callable[[Table, Array], Response],
+        respond: Respond,
         recursions: Sequence[Recursion],
     ) -> None:
         self.parameters = parameters

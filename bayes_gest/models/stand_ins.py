@@ -24,7 +24,7 @@ _MOST_SEARCH_STEPS = 36
 
 def completed(response: Response) -> Array:
     """Return the responses (n,) that defaults are sized by, as they might be with no censoring."""
-    if response.sides is None or not response.sides.any() or response.is_sized_as_recorded:
+    if not response.is_censored or response.is_sized_as_recorded:
         return response.y
     return _stand_ins(response)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.data import Table
 from bayes_gest.data.rounding import common_value
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.families import Family
@@ -299,6 +300,10 @@ class Response:
         """Return the keywords that the family's NumPy functions take at some times."""
         values = {name: natural[name] for name in self.family.parameters}
         return values if self.trials is None else values | {"trials": self.trials[rows]}
+
+
+type Respond = Callable[[Table, Array], Response]
+"""Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
 
 
 def _is_constant(x: Tensor) -> bool:

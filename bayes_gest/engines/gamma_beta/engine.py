@@ -34,7 +34,7 @@ from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import History, run_forward
 from bayes_gest.structure.identification import refuse_constant
 from bayes_gest.structure.records import SharedStates
-from bayes_gest.structure.response import Response
+from bayes_gest.structure.response import Respond
 
 # An exposure this small beside the level's is one of 0: see `gamma_level.TINY`.
 _LOG_NO_EXPOSURE = -150.0
@@ -53,7 +53,7 @@ class GammaBetaEngine(MarginalEngine):
     def __init__(
         self,
         mu: States,
-        respond: Callable[[Table, Array], Response],
+        respond: Respond,
         admit: Callable[[Observations], Parameters],
         family: Conjugate,
         start: LevelStart,

@@ -25,7 +25,7 @@ from bayes_gest.structure import Observations, Paths, Reweighting, States
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.identification import diffuse_period
-from bayes_gest.structure.response import Response
+from bayes_gest.structure.response import Respond
 from bayes_gest.structure.updating import update_states
 
 _REWEIGHTINGS = 8
@@ -38,7 +38,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
         self,
         parts: dict[str, States],
         parameters: Parameters,
-        respond: Callable[[Table, Array], Response],
+        respond: Respond,
         recursion: VarianceRecursion,
     ) -> None:
         self._respond = respond

@@ -7,7 +7,6 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.data import Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.gibbs import Conditionals, StateSpace
 from bayes_gest.engines.garch.statement import check_estimable, describe
@@ -19,7 +18,7 @@ from bayes_gest.processes.recursions.variance.recursion import DRIVERS, Variance
 from bayes_gest.steps.ffbs_conjugate import Completed
 from bayes_gest.structure import Paths, States
 from bayes_gest.structure.density import JointDensity
-from bayes_gest.structure.response import Response
+from bayes_gest.structure.response import Respond
 
 
 def standardised_errors(recursion: VarianceRecursion, draws: Draws, rows: int, rng: Rng) -> Array:
@@ -42,7 +41,7 @@ class ObservedGarchEngine(RecursionEngine):
         self,
         parts: dict[str, States],
         parameters: Parameters,
-        respond: Callable[[Table, Array], Response],
+        respond: Respond,
         recursion: VarianceRecursion,
     ) -> None:
         super().__init__(parts, parameters, respond, [recursion])

@@ -42,14 +42,11 @@ from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by
 from bayes_gest.structure.forecasting.forward import run_forward
 from bayes_gest.structure.identification import refuse_constant
 from bayes_gest.structure.records import Place, SharedStates
-from bayes_gest.structure.response import Response
+from bayes_gest.structure.response import Respond
 from bayes_gest.structure.unknown import Unknown
 from bayes_gest.structure.updating import Filters, update_states
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.term import Term
-
-type Respond = Callable[[Table, Array], Response]
-"""Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
 
 
 class LatentEngine(FamilyEngine):

@@ -15,7 +15,6 @@ from bayes_gest.draws import as_draw, count_draws, run_starts, stack_batches, ta
 from bayes_gest.engines.markov.engine import MarkovEngine
 from bayes_gest.engines.markov.histories import autoregressive_means, lagged_regimes
 from bayes_gest.engines.markov.search import Collapse
-from bayes_gest.engines.switching.engine import ResponseMaker
 from bayes_gest.engines.switching.forward import EmitRow
 from bayes_gest.engines.switching.regression import SwitchingRegression
 from bayes_gest.errors import DataError
@@ -34,6 +33,7 @@ from bayes_gest.processes.switching.layout import in_regimes, is_constant
 from bayes_gest.processes.switching.markov_chain import REGIME, draw_regime
 from bayes_gest.structure import OneStep, Paths, States
 from bayes_gest.structure.density import sample_by_nuts
+from bayes_gest.structure.response import Respond
 
 HAMILTON = KernelOp(
     hamilton_filter,
@@ -58,11 +58,7 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
     """
 
     def __init__(
-        self,
-        parts: dict[str, States],
-        parameters: MarkovParameters,
-        respond: ResponseMaker,
-        order: int,
+        self, parts: dict[str, States], parameters: MarkovParameters, respond: Respond, order: int
     ) -> None:
         self.order = order
         super().__init__(parts, parameters, respond)

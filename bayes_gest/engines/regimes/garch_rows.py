@@ -133,13 +133,13 @@ class GarchRowRegimes(GarchRegimes):
                 square = variance * rng.standard_normal(variance.shape) ** 2
                 seen[:] = 0
             row = self.steps.row[step]
-            own = codes[row]
-            sd = np.sqrt(variance[:, own, None])
+            unit = codes[row]
+            sd = np.sqrt(variance[:, unit, None])
             y = mu + sd * rng.standard_normal(mu.shape)
             if not self.steps.is_blank[step]:
-                seen[own] += 1
+                seen[unit] += 1
                 error = (self.mu.predictor.as_recorded(y, row) - mu)[:, 0]
-                square[:, own] += (error**2 - square[:, own]) / seen[own]
+                square[:, unit] += (error**2 - square[:, unit]) / seen[unit]
             return y, {"mu": mu, "volatility": sd}
 
         return emit

@@ -11,7 +11,6 @@ from bayes_gest.engines.garch import statement
 from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.posterior import Sweepable
-from bayes_gest.engines.switching.engine import ResponseMaker
 from bayes_gest.engines.switching.forward import EmitRow
 from bayes_gest.engines.switching.linear import SwitchingLinear
 from bayes_gest.filtering.accuracy import FIT_SLACK, spaced
@@ -25,6 +24,7 @@ from bayes_gest.processes.switching.change_parameters import RegimeParameters
 from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.structure import Paths, Resolved, States
 from bayes_gest.structure.normal import draw_final
+from bayes_gest.structure.response import Respond
 
 
 class GaussianRegimes(RegimeEngine, SwitchingLinear):
@@ -115,7 +115,7 @@ class GarchRegimes(GaussianRegimes):
         self,
         parts: dict[str, States],
         parameters: RegimeParameters,
-        respond: ResponseMaker | None,
+        respond: Respond | None,
         recursion: Garch,
     ) -> None:
         self.recursion = recursion

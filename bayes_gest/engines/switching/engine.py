@@ -1,20 +1,15 @@
 """What every switching model does, whatever its path and its errors."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.data import Table
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.switching.forward import EmitRow, ForwardRun
 from bayes_gest.processes.switching.filter_steps import FilterSteps
 from bayes_gest.processes.switching.layout import SwitchingParameters, Timeline
 from bayes_gest.structure import Observations, Paths, States
 from bayes_gest.structure.identification import check_identified
-from bayes_gest.structure.response import Response
-
-type ResponseMaker = Callable[[Table, Array], Response]
-"""Checks the responses (n,) of a table, and joins them to their family, limits and weights."""
+from bayes_gest.structure.response import Respond
 
 
 class SwitchingEngine(MarginalEngine):
@@ -24,10 +19,7 @@ class SwitchingEngine(MarginalEngine):
     has_path_per_series = False
 
     def __init__(
-        self,
-        parts: dict[str, States],
-        parameters: SwitchingParameters,
-        respond: ResponseMaker | None,
+        self, parts: dict[str, States], parameters: SwitchingParameters, respond: Respond | None
     ) -> None:
         self.parameters = parameters
         self._respond = respond
