@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.progress import track
 
 
 class Prepared(dict[str, Array]):
@@ -54,7 +55,7 @@ def stack_draws(
     """Apply a function of one draw to every draw, and stack each of the arrays that it names."""
     count = count_draws(draws)
     result = dict[str, Array]()
-    for index in range(count):
+    for index in track(range(count)):
         for name, value in function(take(draws, index)).items():
             if not index:
                 result[name] = np.empty((count, *np.shape(value)), dtype)
@@ -64,7 +65,7 @@ def stack_draws(
 
 def batches(draws: Draws, size: int) -> Iterator[Draws]:
     """Yield the draws, ``size`` at a time or at least one."""
-    for start in range(0, count_draws(draws), max(size, 1)):
+    for start in track(range(0, count_draws(draws), max(size, 1))):
         yield take(draws, slice(start, start + max(size, 1)))
 
 

@@ -31,6 +31,7 @@ from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import TiedPrior
 from bayes_gest.parameters.pooled import Population
 from bayes_gest.priors import Prior, format_numbers
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.results.collapse import naming_heavy_weights, refuse_collapsed_noise
 from bayes_gest.settings import own_settings
@@ -140,7 +141,8 @@ class Model(ABC):
     __repr__ = __str__
 
     @own_settings()
-    def build(self) -> pm.Model:
+    @shows_progress
+    def build(self, *, progressbar: bool = True) -> pm.Model:
         """Return an ordinary PyMC model, to extend or to pass to ``pm.sample``.
 
         Where states are sampled, their prior is partly a potential, which PyMC's prior predictive
@@ -243,12 +245,15 @@ class Model(ABC):
         return method or next(iter(known))
 
     @own_settings()
+    @shows_progress
     def simulate(
         self,
         params: Mapping[str, Any] | None = None,
         steps: int | None = None,
         draws: int = 1,
         random_seed: Any = None,
+        *,
+        progressbar: bool = True,
     ) -> xr.Dataset:
         """Simulate responses and states, with dimensions (draw, time).
 
@@ -324,6 +329,7 @@ class Model(ABC):
 
     @own_settings()
     @plain_interrupts
+    @shows_progress
     def fit(
         self,
         draws: int | None = None,
@@ -350,7 +356,7 @@ class Model(ABC):
         random_seed
             An integer or a NumPy generator.
         progressbar
-            Whether to show the sampler's progress.
+            Whether to show progress, here and in the fit's own long calls.
         method
             ``"nuts"`` by default. ``"laplace"`` gives approximate draws, with their Pareto k.
             Some models also have ``"gibbs"``, and a few have only that or ``"reversible_jump"``.
@@ -397,7 +403,8 @@ class Model(ABC):
 
     @own_settings()
     @plain_interrupts
-    def mle(self, method: str | None = None) -> Estimate:
+    @shows_progress
+    def mle(self, method: str | None = None, *, progressbar: bool = True) -> Estimate:
         """Maximise the likelihood. Priors play no part, but values fixed in ``priors`` hold.
 
         Parameters

@@ -15,6 +15,7 @@ from bayes_gest.draws import count_draws
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.profile import profile_table
 from bayes_gest.inference.records import Maximum
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import plots
 from bayes_gest.results.checking.dependence import serial_tests
 from bayes_gest.results.finite import finite, finite_paths
@@ -84,6 +85,7 @@ class Estimate(Result):
 
     @cached_property
     @own_settings()
+    @shows_progress
     def _information(self) -> Information:
         return information(self.source, self._engine.observations.rows)
 
@@ -93,6 +95,7 @@ class Estimate(Result):
         return float(self.source.maximum.monte_carlo_error)
 
     @cached_property
+    @shows_progress
     def edf(self) -> float:
         """The effective degrees of freedom: the smoother's trace, plus the fixed parameters."""
         if self.source.maximum.edf is not None:
@@ -113,8 +116,13 @@ class Estimate(Result):
         return self.deviance + 2 * self.edf
 
     @own_settings()
+    @shows_progress
     def profile(
-        self, names: str | Sequence[str] | None = None, level: float = 0.95
+        self,
+        names: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        *,
+        progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Return profile likelihood intervals, which need no assumption of a symmetric mode.
 
@@ -154,7 +162,8 @@ class Estimate(Result):
         columns = ["estimate", "se", "ci95_lb", "ci95_ub"]
         return pd.DataFrame(np.reshape(list(rows.values()), (-1, 4)), list(rows), columns)
 
-    def states(self, filtered: bool = False) -> xr.Dataset:
+    @shows_progress
+    def states(self, filtered: bool = False, *, progressbar: bool | None = None) -> xr.Dataset:
         """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``.
 
         Parameters
@@ -176,6 +185,7 @@ class Estimate(Result):
         result = result.assign(dict(zip(names, labelled_errors, strict=True)))
         return result.isel(draw=0, drop=True).copy(deep=True)
 
+    @shows_progress
     def forecast(
         self,
         steps: int | None = None,
@@ -185,6 +195,7 @@ class Estimate(Result):
         *,
         approximate: bool = False,
         times: Any = None,
+        progressbar: bool | None = None,
     ) -> xr.Dataset:
         """Draw the future at the estimates.
 
@@ -206,7 +217,8 @@ class Estimate(Result):
         )
         return self._label_forecast(forecast)
 
-    def serial_dependence(self) -> pd.DataFrame:
+    @shows_progress
+    def serial_dependence(self, *, progressbar: bool | None = None) -> pd.DataFrame:
         """Test that every AR and MA coefficient of a `GLARMA` is 0.
 
         Returns

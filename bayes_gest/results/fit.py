@@ -15,6 +15,7 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, warn
 from bayes_gest.inference.records import Trace
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import criteria, labelled, plots, storage
 from bayes_gest.results.checking.replicates import label_replicates
 from bayes_gest.results.checking.sensitivity import sensitivity
@@ -57,6 +58,7 @@ class Fit(Result):
         super().__init__(self._source_class(model, trace, weighted))
 
     @cached_property
+    @shows_progress
     def idata(self) -> xr.DataTree:
         """The DataTree that ArviZ takes.
 
@@ -80,6 +82,7 @@ class Fit(Result):
             groups = thinned | {"full_posterior": groups["posterior"]}
         return xr.DataTree.from_dict(groups)
 
+    @shows_progress
     def summary(self) -> pd.DataFrame:
         """Return ArviZ's summary of the free static parameters, unrounded.
 
@@ -87,7 +90,8 @@ class Fit(Result):
         """
         return self.source.summary.copy()
 
-    def states(self, filtered: bool = False) -> xr.Dataset:
+    @shows_progress
+    def states(self, filtered: bool = False, *, progressbar: bool | None = None) -> xr.Dataset:
         """Draw each term's path, and each distribution parameter's on its natural scale.
 
         Parameters
@@ -117,7 +121,8 @@ class Fit(Result):
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)
 
-    def waic(self, conditional: bool = False) -> az.ELPDData:
+    @shows_progress
+    def waic(self, conditional: bool = False, *, progressbar: bool | None = None) -> az.ELPDData:
         """Return the widely applicable information criterion, on the log scale.
 
         The starting values of diffuse states count as static parameters, and every observed time
@@ -141,7 +146,8 @@ class Fit(Result):
         score = cached.of(cached.elpd_i.copy(), cached.p_i.copy(), cached.n_samples)
         return with_standard_error(score, self._engine, self._engine.observations.rows)
 
-    def dic(self) -> float:
+    @shows_progress
+    def dic(self, *, progressbar: bool | None = None) -> float:
         """Return the deviance information criterion, with the states integrated out.
 
         It is twice the mean deviance less the deviance at the posterior mean of the parameters and
@@ -150,12 +156,14 @@ class Fit(Result):
         """
         return self._checked_scores().dic()
 
-    def loo(self) -> az.ELPDData:
+    @shows_progress
+    def loo(self, *, progressbar: bool | None = None) -> az.ELPDData:
         """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities."""
         score = criteria.loo(self._checked_scores().log_likelihood, self.source.efficiency)
         return with_standard_error(score, self._engine, self._engine.observations.rows)
 
-    def sensitivity(self) -> pd.DataFrame:
+    @shows_progress
+    def sensitivity(self, *, progressbar: bool | None = None) -> pd.DataFrame:
         """Say how much each parameter leans on the priors, by ArviZ's power scaling.
 
         The draws are reweighted as if all the priors, or the likelihood, were a little stronger
@@ -180,7 +188,8 @@ class Fit(Result):
         self._checked_scores()
         return sensitivity(self.source)
 
-    def posterior_predictive(self) -> xr.DataTree:
+    @shows_progress
+    def posterior_predictive(self, *, progressbar: bool | None = None) -> xr.DataTree:
         """Draw the responses again, given the states, for ArviZ's ``plot_ppc_*`` functions.
 
         Returns
@@ -218,6 +227,7 @@ class Fit(Result):
             tree["posterior"] = posterior.sel(draw=sample.labels)
         return tree
 
+    @shows_progress
     def forecast(
         self,
         steps: int | None = None,
@@ -226,6 +236,7 @@ class Fit(Result):
         *,
         approximate: bool = False,
         times: Any = None,
+        progressbar: bool | None = None,
     ) -> xr.Dataset:
         """Draw the future, one path for each posterior draw.
 
@@ -255,7 +266,8 @@ class Fit(Result):
         )
         return self._label_forecast(forecast)
 
-    def update(self, new_rows: Any) -> Self:
+    @shows_progress
+    def update(self, new_rows: Any, *, progressbar: bool | None = None) -> Self:
         """Return the fit with later rows added, and the same priors. This fit is left as it is.
 
         The draws are reweighted by how well each predicted the new rows. The model is sampled
@@ -282,7 +294,8 @@ class Fit(Result):
         options = sampling_options(self.source.trace)
         return self.source.model.on(table).fit(**options, random_seed=seed, progressbar=False)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    @shows_progress
+    def save(self, path: str | os.PathLike[str], *, progressbar: bool | None = None) -> None:
         """Write the model, its data and the draws to one netCDF file, for `bayes_gest.load`.
 
         The file replaces any other at that path only once it is complete. ArviZ opens it too.

@@ -13,6 +13,7 @@ import xarray as xr
 from bayes_gest.arguments import Seed, choice, flag, generator
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.data import Table
+from bayes_gest.progress import is_shown, shows_progress
 from bayes_gest.results import plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.anomalies import find_anomalies
@@ -52,6 +53,7 @@ class Result(ABC):
         self.source = source
         self._engine = source.engine
         self._sample = source.sample
+        self._progressbar = is_shown()
 
     @property
     def model(self) -> Any:
@@ -62,6 +64,7 @@ class Result(ABC):
     def summary(self) -> pd.DataFrame:
         """Return a table of the static parameters."""
 
+    @shows_progress
     def forecast_table(
         self,
         steps: int | None = None,
@@ -71,6 +74,7 @@ class Result(ABC):
         times: Any = None,
         quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
         approximate: bool = False,
+        progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Summarise a forecast in a tidy table.
 
@@ -106,6 +110,7 @@ class Result(ABC):
         moments = predictive.settled_moments(forecast, forecaster, self.source.rng("moments"))
         return predictive.tabulate(forecast, moments, rows, names, levels)
 
+    @shows_progress
     def risk(
         self,
         levels: float | Sequence[float] = (0.01, 0.05),
@@ -113,6 +118,7 @@ class Result(ABC):
         data: Any = None,
         *,
         random_seed: Seed = None,
+        progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Return the value at risk and the expected shortfall of the response, summed over steps.
 
@@ -159,7 +165,10 @@ class Result(ABC):
             lambda: predictive.closed_form(engine, sample, future, rng, total=True),
         )
 
-    def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
+    @shows_progress
+    def residuals(
+        self, kind: str = "quantile", *, progressbar: bool | None = None
+    ) -> pd.Series | pd.DataFrame:
         """Return residuals by time: NaN where the response is missing or starts the filter.
 
         Parameters
@@ -202,7 +211,10 @@ class Result(ABC):
             table = residuals.by_series(engine, values)
         return table if engine.observations.series else table.iloc[:, 0]
 
-    def diagnose(self, *, lags: int | None = None, groups: int | None = None) -> pd.DataFrame:
+    @shows_progress
+    def diagnose(
+        self, *, lags: int | None = None, groups: int | None = None, progressbar: bool | None = None
+    ) -> pd.DataFrame:
         """Test the quantile residuals for what the model has missed.
 
         Parameters
@@ -230,7 +242,10 @@ class Result(ABC):
         is_shared = Clusters.of(self._engine, self._engine.observations.rows).share_times
         return diagnostics.diagnose(quantile, table, lags, groups, uncertainty, is_shared=is_shared)
 
-    def anomalies(self, level: float = 0.01, *, longest: int | None = None) -> pd.DataFrame:
+    @shows_progress
+    def anomalies(
+        self, level: float = 0.01, *, longest: int | None = None, progressbar: bool | None = None
+    ) -> pd.DataFrame:
         """Return the observations that lie too far outside their one-step intervals.
 
         Each is set aside before the next time is tested, and the model is fitted again without
@@ -261,6 +276,7 @@ class Result(ABC):
         """
         return find_anomalies(self.source, level, longest).table.copy()
 
+    @shows_progress
     def plot(
         self,
         kind: str = "fit",
@@ -272,6 +288,7 @@ class Result(ABC):
         random_seed: Seed = None,
         level: float | None = None,
         longest: int | None = None,
+        progressbar: bool | None = None,
     ) -> "Figure":
         """Draw the fit, a check of it, or a forecast.
 

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from bayes_gest.arguments import choice
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError, warn
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import Estimate, Fit, criteria
 from bayes_gest.results.clusters import Clusters, joint_scores, standard_error
 from bayes_gest.results.information import information
@@ -26,8 +27,13 @@ _OF_ESTIMATES = ("aic", "bic")
 
 
 @own_settings()
+@shows_progress
 def compare(
-    fits: Mapping[Any, Fit | Estimate], ic: str | None = None, start: Any = None
+    fits: Mapping[Any, Fit | Estimate],
+    ic: str | None = None,
+    start: Any = None,
+    *,
+    progressbar: bool | None = None,
 ) -> pd.DataFrame:
     """Rank models of the same data by how well each predicts one step ahead.
 

@@ -6,13 +6,15 @@ from typing import Any
 
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.models import restore
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import Fit, storage
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.saving import restore_ensemble
 from bayes_gest.workflows.migrations import migrate, migrate_ensemble
 
 
-def load(path: str | os.PathLike[str], family: Any = None) -> Any:
+@shows_progress
+def load(path: str | os.PathLike[str], family: Any = None, *, progressbar: bool = True) -> Any:
     """Read a fit or an ensemble that ``save`` wrote. The file is only data: loading runs no code.
 
     Parameters

@@ -18,7 +18,7 @@ from joblib import cpu_count
 from bayes_gest.arguments import Seed
 from bayes_gest.errors import DataError, NumericalError, holding_warnings, warn
 from bayes_gest.inference.records import Trace
-from bayes_gest.progress import progress
+from bayes_gest.progress import progress, shows_progress, track
 from bayes_gest.results import Fit
 from bayes_gest.workflows import resuming
 from bayes_gest.workflows.ensembles.automatic import Automatic, deferring
@@ -48,6 +48,7 @@ class Fits(dict[Any, Any]):
         self.failures: dict[Any, str] = {}
         self.warnings: dict[Any, list[str]] = {}
 
+    @shows_progress
     def forecast_table(
         self, steps: int | None = None, data: Any = None, random_seed: Seed = None, **options: Any
     ) -> pd.DataFrame:
@@ -74,7 +75,7 @@ class Fits(dict[Any, Any]):
         named = by_fitted_name(data, [*self, *self.failures])
         seed = start_seed(random_seed)
         tables = []
-        for name, fit in self.items():
+        for name, fit in track(self.items()):
             series_data = named.get(name) if named else data
             try:
                 table = fit.forecast_table(
@@ -93,6 +94,7 @@ class Fits(dict[Any, Any]):
         )
 
 
+@shows_progress
 def fit_many(
     build: Callable[[Any], Any],
     frames: Any,

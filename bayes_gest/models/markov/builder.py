@@ -38,6 +38,7 @@ from bayes_gest.processes.switching.markov_chain import (
     move_labels,
     transition_parameter,
 )
+from bayes_gest.progress import shows_progress
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
@@ -194,7 +195,8 @@ class MarkovSSM(Model):
         renamed = simulated.rename({name: f"{name}_path" for name in clashing})
         return super()._with_parameters(renamed, values, engine)
 
-    def mle(self, method: str | None = None) -> MarkovEstimate:
+    @shows_progress
+    def mle(self, method: str | None = None, *, progressbar: bool = True) -> MarkovEstimate:
         """Maximise the likelihood from many starts, passing over any regime that collapses."""
         return MarkovEstimate(self, super().mle(method).source.maximum)
 

@@ -9,6 +9,7 @@ import xarray as xr
 from bayes_gest.arrays import Array
 from bayes_gest.engines.markov.engine import MarkovEngine
 from bayes_gest.processes.switching.markov_chain import REGIME, TRANSITION
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import Estimate, Fit, plots
 from bayes_gest.results.plots.canvas import Panel, time_axis, title
 from bayes_gest.results.plots.panels import series_to_draw
@@ -23,7 +24,8 @@ class Recurring(Result):
 
     _engine: MarkovEngine
 
-    def regimes(self) -> xr.Dataset:
+    @shows_progress
+    def regimes(self, *, progressbar: bool | None = None) -> xr.Dataset:
         """Return the probability of each regime at each time, and how long each lasts.
 
         Returns

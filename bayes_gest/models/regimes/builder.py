@@ -46,6 +46,7 @@ from bayes_gest.processes.switching.change_parameters import (
     RegimeParameters,
 )
 from bayes_gest.processes.switching.change_points import ChangePoints
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import Estimate
 from bayes_gest.structure import Engine, States
 from bayes_gest.terms.formula import Formula
@@ -249,7 +250,8 @@ class RegimeSSM(Model):
         """Return the log-likelihood, as any model does. ``params`` is as for `simulate`."""
         return Model.log_likelihood(self._holding_params(params), params, method=method)
 
-    def mle(self, method: str | None = None) -> Estimate:
+    @shows_progress
+    def mle(self, method: str | None = None, *, progressbar: bool = True) -> Estimate:
         """Maximise the likelihood, given the ``breaks``."""
         if self.engine.parameters.changes.breaks is None:
             raise FormulaError(
@@ -258,12 +260,15 @@ class RegimeSSM(Model):
             )
         return super().mle(method)
 
+    @shows_progress
     def simulate(
         self,
         params: Mapping[str, Any] | None = None,
         steps: int | None = None,
         draws: int = 1,
         random_seed: Any = None,
+        *,
+        progressbar: bool = True,
     ) -> xr.Dataset:
         """Simulate as any model does.
 

@@ -13,6 +13,7 @@ from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.models.regimes.plots import panel_regime_layout, regime_layout
 from bayes_gest.models.regimes.source import SampledRegimes
 from bayes_gest.processes.switching.change_parameters import COUNT, POINTS
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import plots
 from bayes_gest.results.convergence import summarise
 from bayes_gest.results.fit import Fit
@@ -154,7 +155,8 @@ class RegimeFit(Fit):
         fit._engine = self._engine.allowing(flag(changes, "changes"))
         return fit
 
-    def sensitivity(self) -> pd.DataFrame:
+    @shows_progress
+    def sensitivity(self, *, progressbar: bool | None = None) -> pd.DataFrame:
         """Say how much each parameter leans on the priors, as `Fit.sensitivity` does."""
         # The change points are among what is weighed, so the likelihood must be given them.
         fit = copy.copy(self)
@@ -162,7 +164,8 @@ class RegimeFit(Fit):
         fit.source.scores = self.source.given_changes
         return Fit.sensitivity(fit)
 
-    def dic(self) -> float:
+    @shows_progress
+    def dic(self, *, progressbar: bool | None = None) -> float:
         """Return the deviance information criterion, if the breaks are known."""
         if self._engine.parameters.changes.breaks is None:
             raise ValueError(

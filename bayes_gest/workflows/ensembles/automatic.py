@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_gest.arguments import Seed, flag
+from bayes_gest.arguments import Seed
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.data import Table
 from bayes_gest.errors import (
@@ -25,7 +25,7 @@ from bayes_gest.models import GaussianSSM
 from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.plain import to_plain
 from bayes_gest.models.statement import gaussian_scale, read_formula
-from bayes_gest.progress import progress
+from bayes_gest.progress import progress, shows_progress
 from bayes_gest.results import Fit
 from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine
@@ -49,6 +49,7 @@ _FAILURES = (DataError, FormulaError, NumericalError, np.linalg.LinAlgError, Flo
 _DEFERRED: ContextVar[tuple[int, Mapping[str, Any]] | None] = ContextVar("deferred", default=None)
 
 
+@shows_progress
 def auto(
     formula: str,
     data: Any,
@@ -92,7 +93,6 @@ def auto(
     >>> ensemble.forecast_table(12).shape
     (12, 9)
     """
-    flag(progressbar, "progressbar")
     statement = Statement(formula, to_plain(period), time, spacing)
     deferred = _DEFERRED.get()
     table = statement.read(data)

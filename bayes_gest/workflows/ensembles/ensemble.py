@@ -13,6 +13,7 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, generator
 from bayes_gest.arrays import Array
+from bayes_gest.progress import is_shown, shows_progress
 from bayes_gest.results import Fit, plots, storage
 from bayes_gest.results.forecasting import forecasts, predictive, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
@@ -41,6 +42,7 @@ class Ensemble:
 
     def __init__(self, source: Members) -> None:
         self.source = source
+        self._progressbar = is_shown()
 
     @property
     def fits(self) -> dict[Any, Fit]:
@@ -58,6 +60,7 @@ class Ensemble:
         """The candidates of `auto` that failed, each with the reason."""
         return dict(self.source.dropped)
 
+    @shows_progress
     def forecast(
         self,
         steps: int | None = None,
@@ -65,6 +68,7 @@ class Ensemble:
         random_seed: Seed = None,
         *,
         times: Any = None,
+        progressbar: bool | None = None,
     ) -> xr.Dataset:
         """Draw the future. Each path comes whole from one member.
 
@@ -89,6 +93,7 @@ class Ensemble:
         engine = forecasts.engine_on(source.engine, drawn.table)
         return to_dataset(engine, None, {}, drawn.times, 1, columns)
 
+    @shows_progress
     def forecast_table(
         self,
         steps: int | None = None,
@@ -97,6 +102,7 @@ class Ensemble:
         *,
         times: Any = None,
         quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
+        progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Summarise a forecast in a tidy table, as `Fit.forecast_table` does."""
         levels = forecasts.read_quantiles(quantiles)
@@ -108,6 +114,7 @@ class Ensemble:
         rows = next(iter(futures.values())).index[len(source.table) :]
         return predictive.tabulate(forecast, moments, rows, source.names, levels)
 
+    @shows_progress
     def risk(
         self,
         levels: float | Sequence[float] = (0.01, 0.05),
@@ -115,6 +122,7 @@ class Ensemble:
         data: Any = None,
         *,
         random_seed: Seed = None,
+        progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Return the mixture's value at risk and expected shortfall, as `Fit.risk` does."""
         source = self.source
@@ -127,6 +135,7 @@ class Ensemble:
         generators = rng, self._first.rng("shortfall")
         return risk.risk_table(totals, tails, ensemble_forecaster(source, futures), generators)
 
+    @shows_progress
     def plot(
         self,
         kind: str = "fit",
@@ -136,6 +145,7 @@ class Ensemble:
         data: Any = None,
         groups: Any = None,
         random_seed: Seed = None,
+        progressbar: bool | None = None,
     ) -> "Figure":
         """Draw the data with the mixture's fit, or a forecast.
 
@@ -172,7 +182,8 @@ class Ensemble:
         rows = plots.shown_rows(len(seen))
         return plots.render(plots.fit_layout(seen, rows, self._bands(rows)), ax)
 
-    def update(self, new_rows: Any) -> "Ensemble":
+    @shows_progress
+    def update(self, new_rows: Any, *, progressbar: bool | None = None) -> "Ensemble":
         """Return the ensemble with later rows added, weighted afresh. This one is left as it is.
 
         A stack updates each of its fits. `auto` chooses and fits its candidates again, since new
@@ -185,7 +196,8 @@ class Ensemble:
         """
         return Ensemble(self.source.appended(new_rows))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    @shows_progress
+    def save(self, path: str | os.PathLike[str], *, progressbar: bool | None = None) -> None:
         """Write the members, the data and the weights to a netCDF file, for `bayes_gest.load`."""
         write_ensemble(path, self.source, {})
 

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_gest.arrays import Array
 from bayes_gest.data import Table
 from bayes_gest.errors import DataError
+from bayes_gest.progress import shows_progress
 from bayes_gest.results import Fit
 from bayes_gest.results.forecasting.forecasts import own_scale
 from bayes_gest.results.updating import sampling_options
@@ -20,7 +21,8 @@ from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.sampling import seed_for
 
 
-def stack(fits: Mapping[Any, Fit] | Sequence[Fit]) -> Ensemble:
+@shows_progress
+def stack(fits: Mapping[Any, Fit] | Sequence[Fit], *, progressbar: bool | None = None) -> Ensemble:
     """Mix fits of the same data, with the weights under which they best predict one step ahead.
 
     These are the stacking weights of `compare`. If the responses differ, as ``log(y)`` and ``y``
