@@ -1,9 +1,10 @@
 """The errors and warnings that users meet."""
 
+import contextlib
 import difflib
+import functools
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -34,6 +35,12 @@ class ConvergenceWarning(BayesGestWarning):
 
 _HOLDERS = ContextVar[tuple[tuple[type[BayesGestWarning], list[str]], ...]]("holders", default=())
 
+# The package's decorators and cached properties put frames of these two modules in the stack.
+_NOT_THE_USERS = (
+    str(Path(__file__).parent),
+    *(module.__file__.removesuffix(".py") for module in (contextlib, functools) if module.__file__),
+)
+
 
 def warn(message: str, category: type[BayesGestWarning] = BayesGestWarning) -> None:
     """Warn, pointing at the user's line however deep the call is."""
@@ -41,10 +48,10 @@ def warn(message: str, category: type[BayesGestWarning] = BayesGestWarning) -> N
         if issubclass(category, held_category):
             messages.append(message)
             return
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+    warnings.warn(message, category, skip_file_prefixes=_NOT_THE_USERS)
 
 
-@contextmanager
+@contextlib.contextmanager
 def holding_warnings(category: type[BayesGestWarning] = BayesGestWarning) -> Iterator[list[str]]:
     """Collect this thread's warnings of a category in a list, in place of giving them.
 
