@@ -20,7 +20,7 @@ from bayes_gest.results import plots
 from bayes_gest.results.checking.dependence import serial_tests
 from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.information import Information, information
-from bayes_gest.results.labelled import distinct_names, labelled_size, to_dataset
+from bayes_gest.results.labelled import chosen_paths, distinct_names, labelled_size, to_dataset
 from bayes_gest.results.protocol import StatedModel
 from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
@@ -163,11 +163,19 @@ class Estimate(Result):
         return pd.DataFrame(np.reshape(list(rows.values()), (-1, 4)), list(rows), columns)
 
     @shows_progress
-    def states(self, filtered: bool = False, *, progressbar: bool | None = None) -> xr.Dataset:
+    def states(
+        self,
+        names: str | Sequence[str] | None = None,
+        filtered: bool = False,
+        *,
+        progressbar: bool | None = None,
+    ) -> xr.Dataset:
         """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``.
 
         Parameters
         ----------
+        names : str or sequence of str, optional
+            The paths or random effects to return; by default all.
         filtered : bool
             Give each time's mean from only the data up to it. A path is then NaN until those data
             determine it.
@@ -177,12 +185,14 @@ class Estimate(Result):
         else:
             moments = self._smoothed
         paths, errors = map(self.source.unknown.hidden, moments)
+        paths = {name: paths[name] for name in chosen_paths(names, paths)}
+        errors = {name: error for name, error in errors.items() if name in paths}
         index = self._engine.observations.table.index
         labelled_size(self._engine, paths)
         result = to_dataset(self._engine, None, paths, index)
-        names = distinct_names([f"{name}_se" for name in errors], paths, "_").values()
+        labels = distinct_names([f"{name}_se" for name in errors], paths, "_").values()
         labelled_errors = to_dataset(self._engine, None, errors, index).values() if errors else ()
-        result = result.assign(dict(zip(names, labelled_errors, strict=True)))
+        result = result.assign(dict(zip(labels, labelled_errors, strict=True)))
         return result.isel(draw=0, drop=True).copy(deep=True)
 
     @shows_progress

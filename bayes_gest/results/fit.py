@@ -1,7 +1,7 @@
 """A posterior, and what can be done with it."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self, cast
 
@@ -31,6 +31,7 @@ from bayes_gest.structure.dither import dither
 
 _ROOM_FOR_ARVIZ = 4
 """``idata`` may pass the usual limit, since its densities take no memory until they are read."""
+_ROOM_FOR_NAMED_PATHS = 8
 
 
 class Fit(Result):
@@ -91,11 +92,19 @@ class Fit(Result):
         return self.source.summary.copy()
 
     @shows_progress
-    def states(self, filtered: bool = False, *, progressbar: bool | None = None) -> xr.Dataset:
+    def states(
+        self,
+        names: str | Sequence[str] | None = None,
+        filtered: bool = False,
+        *,
+        progressbar: bool | None = None,
+    ) -> xr.Dataset:
         """Draw each term's path, and each distribution parameter's on its natural scale.
 
         Parameters
         ----------
+        names : str or sequence of str, optional
+            The paths or random effects to return; by default all.
         filtered : bool
             Draw each time given only the data up to it, and the parameters. The times of one
             draw are then independent, and a path is NaN until those data determine it.
@@ -103,9 +112,9 @@ class Fit(Result):
         Returns
         -------
         xarray.Dataset
-            With dimensions (chain, draw, time), and the same on every call. A series so long
-            that it would pass 268 MB keeps evenly spaced draws, with a warning. A path is NaN where
-            it needs a lag or a covariate that the data lack.
+            With dimensions (chain, draw, time), and the same on every call. A result that would
+            pass 268 MB, or 2 GB with ``names``, keeps evenly spaced draws, with a warning. A path
+            is NaN where it needs a lag or a covariate that the data lack.
         """
         width = self._engine.observations.values.size
         sample = self._sample
@@ -114,9 +123,20 @@ class Fit(Result):
             draw = self._filtering().draw
             sample = sample.at_most(self.source.resolved.most_draws)
         one_draw = draw(take(sample.draws, slice(1)), self.source.rng("size"))
-        sample = sample.within_memory(labelled.labelled_size(self._engine, one_draw), "the states")
+        chosen = labelled.chosen_paths(names, one_draw)
+        size = labelled.labelled_size(self._engine, {name: one_draw[name] for name in chosen})
+        if names is None:
+            advice = "Name the paths that you need to keep more."
+            sample = sample.within_memory(size, "the states", advice=advice)
+        else:
+            sample = sample.within_memory(size, "the states", room=_ROOM_FOR_NAMED_PATHS)
         rng = self.source.rng("states")
-        paths = sample.collect(lambda draws: self.source.unknown.hidden(draw(draws, rng)), width)
+
+        def draw_chosen(draws: Draws) -> Paths:
+            paths = draw(draws, rng)
+            return self.source.unknown.hidden({name: paths[name] for name in chosen})
+
+        paths = sample.collect(draw_chosen, width)
         index = self._engine.observations.table.index
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.limits import MAX_CELLS
-from bayes_gest.errors import DataError
+from bayes_gest.errors import suggest
 from bayes_gest.inference.records import Trace
+from bayes_gest.results.panel_layout import PanelLayout
 from bayes_gest.structure import Engine
 from bayes_gest.structure.observed import SAMPLE_DIMENSIONS
-from bayes_gest.structure.records import Place
 
 _DIMENSIONS = ("chain", "draw", "time")
 
@@ -101,61 +99,42 @@ def _panel_dataset(
     chains: int | None,
     columns: Mapping[str, Array],
 ) -> xr.Dataset:
-    """Label a panel's rows from ``first``, with NaN where a series has no row."""
+    """Label a panel's rows from ``first``."""
     places = engine.places(first)
     taken = [*_DIMENSIONS, *(dim for place in places.values() for dim in place.coords)]
     named = {} if responses is None else {engine.observations.names[0]: responses[..., 0]}
+    layout = PanelLayout(places, first)
+    taken += layout.names_of_rows()
     arrays: dict[str, xr.DataArray] = {}
     for variables, suffix in (named, "_"), (paths, "_path"), (columns, "_"):
         for name, label in distinct_names(variables, [*taken, *arrays], suffix).items():
-            place = places.get(name if variables is paths else "", places[""])
-            arrays[label] = _placed(variables[name], place, chains, _first_time(places, first))
+            arrays[label] = layout.label(
+                name if variables is paths else "", variables[name], chains
+            )
     return xr.merge([x.rename(name) for name, x in arrays.items()], join="outer", compat="override")
-
-
-def _first_time(places: Mapping[str, Place], first: int) -> int:
-    """Return where on the time axis the rows from ``first`` begin; 0 if they are all the rows."""
-    return int(places[""].cells[0][0]) if first else 0
-
-
-def _kept(place: Place, start: int) -> dict[str, Array]:
-    """Return a path's labels: all the times from ``start``, and the others that are in use."""
-    pairs = zip(place.coords.items(), place.cells, strict=True)
-    return {
-        dim: np.arange(start, len(labels)) if dim == "time" else np.unique(cells)
-        for (dim, labels), cells in pairs
-    }
-
-
-def _placed(values: Array, place: Place, chains: int | None, start: int) -> xr.DataArray:
-    """Lay values (S, rows) on the grid of their labels, with NaN in the empty cells."""
-    kept = _kept(place, start)
-    count = len(values)
-    grid = np.full((count, *map(len, kept.values())), np.nan)
-    cells = [
-        np.searchsorted(used, positions)
-        for used, positions in zip(kept.values(), place.cells, strict=True)
-    ]
-    np.moveaxis(grid, 0, -1)[tuple(cells)] = values.T
-    leading = {"draw": count} if chains is None else {"chain": chains, "draw": count // chains}
-    coords = {dim: np.arange(size) for dim, size in leading.items()}
-    coords |= {dim: pd.Index(place.coords[dim])[used].rename(dim) for dim, used in kept.items()}  # type: ignore[misc]
-    return xr.DataArray(grid.reshape(*leading.values(), *grid.shape[1:]), coords, tuple(coords))
 
 
 def labelled_size(engine: Engine, paths: Mapping[Any, Array], first: int = 0) -> int:
     """Count the numbers that one draw of some paths takes once it is labelled."""
     if not engine.observations.is_panel:
         return sum(path.size for path in paths.values())
-    places = engine.places(first)
-    start = _first_time(places, first)
-    sizes = [prod(map(len, _kept(places.get(name, places[""]), start).values())) for name in paths]
-    if max(sizes) > MAX_CELLS:
-        raise DataError(
-            f"A path over every time and group has {max(sizes):,} cells, and the limit is "
-            f"{MAX_CELLS:,}. Round the times, so that the series share them."
+    return sum(map(PanelLayout(engine.places(first), first).size, paths))
+
+
+def chosen_paths(names: Any, known: Collection[str]) -> list[str]:
+    """Check the names of the paths that the user asks for. None asks for all."""
+    if names is None:
+        return list(known)
+    wanted = list(names) if pd.api.types.is_list_like(names) else [names]
+    if not wanted or not all(isinstance(name, str) for name in wanted):
+        raise ValueError(
+            f'`names` must be the name of a path, such as "mu", or a list of some, not {names!r}. '
+            "For the filtered paths, write `filtered=True`."
         )
-    return sum(sizes)
+    for name in wanted:
+        if name not in known:
+            raise ValueError(f"This model has no path `{name}`. {suggest(name, known)}")
+    return wanted
 
 
 def along(index: pd.Index) -> tuple[str, dict[str, Any]]:

@@ -64,17 +64,18 @@ class Sample:
         kept = self.by_chain(np.arange(len(self)))[:, ::stride].ravel()
         return Sample(take(self.draws, kept), self.chains, self.labels[::stride])
 
-    def within_memory(self, width: int, what: str, room: int = 1) -> "Sample":
+    def within_memory(self, width: int, what: str, room: int = 1, advice: str = "") -> "Sample":
         """Thin the draws, and say so, if ``width`` numbers for each would be too many.
 
         ``room`` is how many times the usual limit they may take.
         """
         kept = self.at_most(room * MOST_NUMBERS // width)
         if len(kept) < len(self):
-            warn(
+            loss = (
                 f"Only {len(kept):,} evenly spaced draws of the {len(self):,} are kept in {what}, "
                 f"because all of them would take {8e-9 * width * len(self):.2g} GB."
             )
+            warn(f"{loss} {advice}".rstrip())
         return kept
 
     def chunks(self, width: int) -> Iterator[Draws]:
