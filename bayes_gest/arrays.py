@@ -36,6 +36,9 @@ Data that are held, not built in as constants, let a new series reuse compiled c
 
 _NUMERIC = frozenset({np.ndarray, np.float64, float, int, bool})
 
+LARGE_MATRIX = 1024
+"""From so many entries, a product with a matrix is one operation and not one for each entry."""
+
 INTERPRETED = Mode(linker="py", optimizer=None)
 """Runs a graph through NumPy. For a few thousand calls that beats waiting for a compiler."""
 
@@ -104,3 +107,17 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if right.ndim == 1:
         return (left * right).sum(axis=-1)
     return (left[:, :, None] * right[None]).sum(axis=1)
+
+
+def linear_map(matrix: Array, vectors: Tensor, hold: Hold = keep, name: str = "") -> Tensor:
+    """Multiply each of some vectors (..., k) by a matrix of data (m, k), held under ``name``."""
+    held = hold(name, matrix)
+    if not is_symbolic(held, vectors):
+        return vectors @ held.T
+    vectors = pt.as_tensor(vectors)
+    if matrix.size < LARGE_MATRIX:  # a fused loop compiles faster than a call to BLAS
+        return (vectors[..., None, :] * held).sum(axis=-1)
+    if vectors.ndim == 1:
+        return pt.dot(held, vectors)
+    products = pt.dot(held, vectors.reshape((-1, vectors.shape[-1])).T).T
+    return products.reshape((*tuple(vectors.shape)[:-1], -1))

@@ -13,7 +13,7 @@ import numpy as np
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.parameters import JointNormal, Marginal, Parameters, TiedPrior, unitless
 from bayes_gest.parameters.centred import CentredCovariance
-from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrinkage, Shrunk
+from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrinkage, Shrunk, Smoothing
 from bayes_gest.priors import Prior
 
 type PlainPrior = dict[str, Any]
@@ -23,6 +23,7 @@ _KINDS: dict[str, Any] = {
     "covariance": CentredCovariance,
     "horseshoe": Horseshoe,
     "exchangeable": Exchangeable,
+    "smoothing": Smoothing,
     "decay over gap": unitless.DecayOverGap,
     "shocks over gap": unitless.ShocksOverGap,
     "excess over mean": unitless.ExcessOverMean,

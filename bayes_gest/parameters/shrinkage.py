@@ -7,12 +7,13 @@ parameters. Arrays have the coefficients along their last axis.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, linear_map, namespace
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.tied import HierarchicalPrior
@@ -42,6 +43,13 @@ class Shrinkage(ABC):
     """The parameters that it is given, its scale first."""
     tether: ClassVar[float] = 0.0
     """The precision with which a search for the mode holds each u to its start."""
+    scale_tether: ClassVar[float] = 100.0
+    """The same for the logarithm of each of its `scales`."""
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The parents that must be above 0."""
+        return self.parents[:1]
 
     @abstractmethod
     def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
@@ -202,6 +210,70 @@ class Exchangeable(Shrinkage):
         return self._shifted(z, at, values)
 
 
+@dataclass(frozen=True, eq=False)
+class Smoothing(Shrinkage):
+    """The coefficients are ``directions @ components``, for independent normal components.
+
+    A component of ``kinds`` 0 has the standard deviation ``large``, and any other that of the
+    parent with its number. The data give each about this ``precision``, so that u is centred where
+    they say much, and non-centred where they say little. The mode of the u and the parents together
+    is then near that of the parents alone, and needs no tether.
+    """
+
+    text: str
+    parents: tuple[str, ...]
+    directions: Array
+    kinds: Array
+    large: Array
+    precision: Array
+    scale_tether = 0.0
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        return self.parents
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.directions)
+
+    def _sds(self, values: Values, hold: Hold) -> Tensor:
+        marks = (self.kinds == np.arange(len(self.parents) + 1)[:, None]).astype(float)
+        sds = hold("", self.large[..., None] * marks[0])
+        for name, is_of_kind in zip(self.parents, marks[1:], strict=True):
+            sds = sds + values[name][..., None] * hold("", is_of_kind)
+        return sds
+
+    def _shares(self, sds: Tensor, hold: Hold) -> Tensor:
+        """Return the share of its prior's width that the data leave each component."""
+        return (1 + hold("", self.precision) * sds**2) ** -0.5
+
+    def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        sds = self._sds(values, hold)
+        return linear_map(self.directions, sds * self._shares(sds, hold) * u, hold)
+
+    def inward(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        sds = self._sds(values, hold)
+        return linear_map(self._inverse, effects, hold) / (sds * self._shares(sds, hold))
+
+    def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        sds = self._sds(values, hold)
+        z = linear_map(self._inverse, effects, hold) / sds
+        return namespace(z).log(self._shares(sds, hold)) - 0.5 * z**2
+
+    def draw(self, at: Array, values: Values, shape: tuple[int, ...], rng: Rng) -> Array:
+        components = self._sds(values, keep) * rng.standard_normal(shape)
+        return np.asarray(linear_map(self.directions, components))
+
+    def variable(self, at: Array, values: Values, shape: tuple[int, ...]) -> Tensor:
+        shares = self._shares(self._sds(values, keep), keep)
+        u = pm.Normal(f"{self.parents[0]}_u", 0.0, 1 / shares, shape=shape)
+        return self.outward(u, at, values, keep)
+
+    def standardised(self, effects: Array, at: Array) -> Array:
+        components = linear_map(self._inverse, effects)
+        return np.asarray(components * (self.kinds == 0) / self.large[..., None])
+
+
 class Shrunk(HierarchicalPrior):
     """Stands for one coefficient's share of a `Shrinkage`."""
 
@@ -214,6 +286,8 @@ class Shrunk(HierarchicalPrior):
 
     def __repr__(self) -> str:
         scale, *means = self.joint.parents
+        if isinstance(self.joint, Smoothing):
+            return f"smooth, with bends of size {', '.join(self.joint.parents)}"
         if isinstance(self.joint, Exchangeable):
             return f"Student t about {means[self.joint.kinds[self.place]]}, with scale {scale}"
         return f"regularised horseshoe, with global scale {scale}"
@@ -291,9 +365,15 @@ def shrinkings(items: Mapping[str, Parameter]) -> list[Shrinking]:
                     "parameters can differ by regime or by series. Leave them out of `switching` "
                     "and `by_group`."
                 )
-        scale = items[shrinkage.parents[0]]
-        if scale.is_fixed and not np.all(np.asarray(scale.prior) > 0):
-            raise FormulaError(f"`{scale.name}` must be above 0. To remove the term, drop it.")
+        for scale in (items[name] for name in shrinkage.scales):
+            if scale.is_fixed and not np.all(np.asarray(scale.prior) > 0):
+                raise FormulaError(f"`{scale.name}` must be above 0. To remove the term, drop it.")
+        if isinstance(shrinkage, Smoothing) and len(coefficients) < len(shrinkage.kinds):
+            raise FormulaError(
+                f"The coefficients of `{shrinkage.text}` are points of one smooth function, so "
+                f"`priors` takes all of them or none. Set `{shrinkage.parents[0]}`, or write free "
+                "effects as in lag(x, 0:7)."
+            )
     return [
         Shrinking(shrinkage, coefficients, [items[k] for k in shrinkage.parents])
         for shrinkage, coefficients in members.items()

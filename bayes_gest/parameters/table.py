@@ -253,7 +253,8 @@ class Parameters(Mapping[str, Parameter]):
         precisions = np.zeros(self.size)
         for shrinking in self.shrinkings:
             shrinkage = shrinking.shrinkage
-            held = {shrinkage.parents[0]: 100.0} | dict.fromkeys(shrinking.names, shrinkage.tether)
+            held = dict.fromkeys(shrinkage.scales, shrinkage.scale_tether)
+            held |= dict.fromkeys(shrinking.names, shrinkage.tether)
             for name in held.keys() & self.slices:
                 precisions[self.slices[name]] = held[name]
         return precisions

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bayes_gest.data import Table
 from bayes_gest.data.seasons import CalendarPeriod
 from bayes_gest.errors import DataError, FormulaError, suggest
-from bayes_gest.terms.design_coding import Indicator, Part, Wave, code_effects, name_products
+from bayes_gest.terms.design_coding import MAX_CELLS, Indicator, Wave, code_effects, name_products
 from bayes_gest.terms.design_rank import check_rank, redundant_columns
 from bayes_gest.terms.expressions import (
     INTERVENTIONS,
@@ -22,7 +22,9 @@ from bayes_gest.terms.expressions import (
     start_of,
 )
 from bayes_gest.terms.formula import MAX_COEFFICIENTS, Formula
+from bayes_gest.terms.shrunk.calls import DistributedLag
 from bayes_gest.terms.shrunk.columns import Days, make_blocks
+from bayes_gest.terms.shrunk.distributed import CrossColumn
 
 
 class Design:
@@ -38,6 +40,8 @@ class Design:
         What the columns and the offset read.
     names : tuple of str
         The coefficients, "intercept" first if there is one.
+    products : list of tuple
+        For each column, the parts that are multiplied to make it.
     matrix, offset : ndarray
         Shapes (n, k) and (n,). Both are 0 in rows that are not usable.
     usable : ndarray of bool
@@ -46,6 +50,8 @@ class Design:
         The stated coefficients whose columns add nothing to the others', and the shrunk ones.
     blocks : list of ShrunkBlock
         The terms whose coefficients share a prior. Their columns come last, from `plain` on.
+    cross_bases : list of (CrossBasis, slice)
+        Each `distributed` term, and its columns.
     has_intercept : bool
         Whether the first column is the constant, and not a covariate called "intercept".
     has_feedback : bool
@@ -86,16 +92,23 @@ class Design:
         products, self._labels = code_effects(
             formula.effects, table, has_constant=intercept or has_level
         )
-        self._products = [(), *products] if intercept else products
-        self.plain = len(self._products)
+        self.products = [(), *products] if intercept else products
+        self.plain = len(self.products)
         self.blocks = make_blocks(formula.shrunk, table)
-        self._products += [(part,) for block in self.blocks for part in block.parts]
-        if self.blocks and len(self._products) > MAX_COEFFICIENTS:
-            raise FormulaError(
-                f"With `{self.blocks[-1].call.text}` there are {len(self._products):,} "
-                f"coefficients, and the limit is {MAX_COEFFICIENTS:,}."
-            )
-        self.names = name_products(self._products)
+        self.cross_bases = []
+        for block in self.blocks:
+            first = len(self.products)
+            self.products += [(part,) for part in block.parts]
+            count = len(self.products)
+            if count > MAX_COEFFICIENTS or count * len(table) > MAX_CELLS:
+                raise FormulaError(
+                    f"With `{block.call.text}` there are {count:,} coefficients over "
+                    f"{len(table):,} rows, and the limit is {MAX_COEFFICIENTS:,} coefficients or "
+                    f"{MAX_CELLS:,} cells."
+                )
+            if isinstance(block.call, DistributedLag):
+                self.cross_bases.append((block.parts[0].basis, slice(first, count)))
+        self.names = name_products(self.products)
         # Positions are kept, since a shorter table may end before an intervention.
         self.starts = {
             part.value: start_of(part, table)
@@ -144,14 +157,14 @@ class Design:
         `history` is (S, N, p): the modelled responses, of which only those before `t` are read.
         """
         evaluator = HistoryEvaluator(self._table, self.starts, self._responses, history)
-        matrix, offset, _ = self._compute(evaluator, np.array([t]), (len(history), 1))
+        matrix, offset, _ = self.compute(evaluator, np.array([t]), (len(history), 1))
         return matrix[:, 0], offset[:, 0]
 
     @property
     def has_linear_lags(self) -> bool:
         """Whether every column, and the offset, is linear in the responses that it lags."""
         modelled = {name for response in self._responses for name in response.columns}
-        for product in [*self._products, *((offset,) for offset in self._offsets)]:
+        for product in [*self.products, *((offset,) for offset in self._offsets)]:
             lagged = [
                 part
                 for part in product
@@ -159,7 +172,11 @@ class Design:
             ]
             if len(lagged) > 1 or not all(map(self._is_lagged_response, lagged)):
                 return False
-        return True
+        return all(
+            basis.knots is None and self._is_lagged_response(basis.x)
+            for basis, _ in self.cross_bases
+            if modelled.intersection(basis.x.columns)
+        )
 
     def _is_lagged_response(self, expression: Expression) -> bool:
         while expression.operation == "lag":
@@ -173,22 +190,31 @@ class Design:
         self._turns: dict[CalendarPeriod, Evaluated] = {}
         self._days = {k: v for block in self.blocks for k, v in block.holiday_counts(table).items()}
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
-        self.matrix, self.offset, self.usable = self._compute(
+        self.matrix, self.offset, self.usable = self.compute(
             Evaluator(table, self.starts), np.arange(len(table)), (len(table),)
         )
 
-    def _compute(
+    def compute(
         self, evaluator: Evaluator, rows: NDArray[Any], shape: tuple[int, ...]
     ) -> tuple[Evaluated, Evaluated, NDArray[np.bool_]]:
-        matrix = np.ones((*shape, len(self._products)))
+        """Return the matrix (*shape, k), the offset and `usable`, with data from an evaluator.
+
+        ``shape`` is that of the evaluator's values, whose last axis is the ``rows``.
+        """
+        matrix = np.ones((*shape, len(self.products)))
         offset = np.zeros(shape)
         usable = np.ones(shape, dtype=bool)
         with np.errstate(over="ignore", invalid="ignore"):
-            for column, product in enumerate(self._products):
+            for column, product in enumerate(self.products):
                 for part in product:
+                    if isinstance(part, CrossColumn):
+                        continue
                     values = self._values(part, evaluator, rows)
                     usable &= ~np.isnan(values)
                     matrix[..., column] *= values
+            for basis, columns in self.cross_bases:
+                matrix[..., columns] = basis.columns(evaluator, rows)
+                usable &= ~np.isnan(matrix[..., columns.start])
             for expression in self._offsets:
                 values = evaluator.values(expression, rows)
                 usable &= ~np.isnan(values)
@@ -204,7 +230,9 @@ class Design:
                 )
         return matrix, offset, usable
 
-    def _values(self, part: Part, evaluator: Evaluator, rows: NDArray[Any]) -> Evaluated:
+    def _values(
+        self, part: Expression | Indicator | Wave | Days, evaluator: Evaluator, rows: NDArray[Any]
+    ) -> Evaluated:
         if isinstance(part, Indicator):
             code = self._labels[part.column].index(part.label)
             return (self._codes[part.column][rows] == code).astype(float)
@@ -222,6 +250,24 @@ class Design:
             wave = (np.cos if part.function == "cos" else np.sin)(2 * np.pi * phase)
             return np.where(np.abs(wave) < 1e-15, 0.0, wave)
         return evaluator.values(part, rows)
+
+
+def refuse_long_lags(formula: Formula, table: Table) -> None:
+    """Name a lag that reaches before the start from every row."""
+    written = {x: call.text for call in formula.shrunk for x in call.expressions}
+    reaches = {x: max((lag for _, lag in x.lags()), default=0) for x in formula.expressions}
+    if not any(reaches.values()):
+        return
+    longest = max(reaches, key=reaches.__getitem__)
+    firsts = np.unique(table.groups.codes, return_index=True)[1]
+    length = int((table.steps - table.steps[firsts][table.groups.codes]).max()) + 1
+    if reaches[longest] >= length:
+        series = "the longest series" if table.layout.keys else "the series"
+        raise DataError(
+            f"`{written.get(longest, longest.text)}` reaches back {reaches[longest]:,} steps, and "
+            f"{series} has only {length:,}, so no row has all its lags. Use shorter lags or more "
+            "data."
+        )
 
 
 def _refuse_unlagged(expressions: Sequence[Expression], modelled: set[str]) -> None:

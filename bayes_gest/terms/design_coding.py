@@ -15,6 +15,7 @@ from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.terms.expressions import INTERVENTIONS, Expression
 from bayes_gest.terms.formula import MAX_COEFFICIENTS, Categories, Effect, Fourier, Multiplicand
 from bayes_gest.terms.shrunk.columns import Days
+from bayes_gest.terms.shrunk.distributed import CrossColumn
 
 MAX_CELLS = 100_000_000
 
@@ -36,7 +37,7 @@ class Wave:
     harmonic: int
 
 
-type Part = Expression | Indicator | Wave | Days
+type Part = Expression | Indicator | Wave | Days | CrossColumn
 # A column of the design is a product of parts; the intercept is the empty product.
 type Product = tuple[Part, ...]
 
@@ -153,7 +154,7 @@ def _parts(factor: Multiplicand, labels: dict[str, tuple[str, ...]], table: Tabl
 
 
 def _name(part: Part) -> str:
-    if isinstance(part, Days):
+    if isinstance(part, Days | CrossColumn):
         return part.name
     if isinstance(part, Indicator):
         return f"{part.column}_{part.label}"

@@ -14,6 +14,8 @@ from bayes_gest.errors import DataError, FormulaError
 
 type Evaluated = NDArray[np.float64]
 
+EXTREMA: dict[str, Callable[..., Any]] = {"max": np.maximum, "min": np.minimum}
+"""The functions of two arguments, which are taken row by row."""
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "log1p": np.log1p,
@@ -25,6 +27,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
     "asinh": np.arcsinh,
+    **EXTREMA,
 }
 # Each operator's function and precedence.
 OPERATORS: dict[str, tuple[Callable[..., Any], int]] = {
@@ -93,7 +96,7 @@ class Expression:
         if operation == "lag":
             return f"lag({self.operands[0].source}, {value})"
         if operation in FUNCTIONS:
-            return f"{operation}({self.operands[0].source})"
+            return f"{operation}({', '.join(operand.source for operand in self.operands)})"
         precedence = OPERATORS[operation][1]
         if operation == "negative":
             return f"-{self.operands[0]._bracketed(precedence + 1)}"
@@ -125,6 +128,10 @@ class Expression:
             return {(self.value, 0)}
         steps = self.value if self.operation == "lag" else 0
         return {(what, lag + steps) for part in self.operands for what, lag in part.lags(whole)}
+
+    def lagged(self, steps: int) -> "Expression":
+        """Return the expression so many steps earlier, which for none is itself."""
+        return Expression("lag", (self,), steps) if steps else self
 
     def walk(self) -> Iterator["Expression"]:
         """Yield the expression and all of its parts."""

@@ -1,6 +1,7 @@
 """A formula's meaning: its responses, state terms and fixed effects. No text is ever run."""
 
 import ast
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +10,7 @@ from bayes_gest.errors import FormulaError
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula_arguments import REQUIRED, Argument, ArgumentReader
 from bayes_gest.terms.formula_syntax import Syntax
-from bayes_gest.terms.shrunk.calls import Holidays, Sparse, read_holidays, read_sparse
+from bayes_gest.terms.shrunk.calls import READERS, ShrunkCall
 
 MAX_COEFFICIENTS = 1_000
 _BARS = ast.BitOr, ast.BitXor  # "|" and "||"
@@ -76,7 +77,7 @@ class Formula:
     effects: tuple[Effect, ...]
     offsets: tuple[Expression, ...]
     random: tuple[RandomEffects, ...] = ()
-    shrunk: tuple[Sparse | Holidays, ...] = ()
+    shrunk: tuple[ShrunkCall, ...] = ()
 
     @property
     def groupings(self) -> tuple[str, ...]:
@@ -162,7 +163,7 @@ class _Parser:
         fixed = []
         intercepts = set()
         random = []
-        shrunk: list[Sparse | Holidays] = []
+        shrunk: list[ShrunkCall] = []
         for added, node in _summands(right):
             name = self.syntax.called(node)
             if isinstance(node, ast.Constant) and type(node.value) is int and node.value in (0, 1):
@@ -173,21 +174,19 @@ class _Parser:
                 random += self._random(node)
             elif added and isinstance(node, ast.Call) and name == "offset":
                 offsets.append(self.reader.expression(*self.reader.bind(node, {"x": REQUIRED})))
-            elif added and isinstance(node, ast.Call) and name in ("sparse", "holidays"):
-                read_call = read_sparse if name == "sparse" else read_holidays
-                shrunk.append(read_call(self.reader, node))
+            elif added and isinstance(node, ast.Call) and name in READERS:
+                shrunk.append(READERS[name](self.reader, node))
             else:
                 fixed.append((added, node))
         if len(intercepts) > 1:
             raise FormulaError(f"The formula {text!r} both asks for an intercept and removes it.")
         effects = tuple(self._sum(fixed))
-        listed: list[Effect] = [*effects, *((x,) for call in shrunk for x in call.expressions)]
-        _check_count(len(listed))
+        listed = Counter([*effects, *((x,) for call in shrunk for x in call.expressions)])
         for call in shrunk:
             for expression in call.expressions:
-                if listed.count((expression,)) > 1:
+                if listed[(expression,)] > 1:
                     raise FormulaError(
-                        f"`{expression.text}` is in sparse(), so it cannot be given again."
+                        f"`{expression.text}` is in `{call.text}`, so it cannot be given again."
                     )
         return Formula(
             text=text,
@@ -275,6 +274,8 @@ class _Parser:
 
     def _product(self, node: ast.expr) -> list[Effect]:
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Pow)):
+            if self.syntax.called(node) == "lag":
+                return [(lagged,) for lagged in self.reader.variables(node)]
             return [(self._factor(node),)]
         left, right = (self._sum(_summands(side)) for side in (node.left, node.right))
         _check_count(len(left) * len(right))

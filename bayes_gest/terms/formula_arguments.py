@@ -3,17 +3,19 @@
 import ast
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 from bayes_gest.data.limits import MAX_ROWS
 from bayes_gest.errors import FormulaError, suggest
-from bayes_gest.terms.expressions import FUNCTIONS, INTERVENTIONS, Expression, constant
+from bayes_gest.terms.expressions import EXTREMA, FUNCTIONS, INTERVENTIONS, Expression, constant
 from bayes_gest.terms.formula_syntax import Syntax
 
 type Argument = bool | int | float | str | Expression | tuple[Argument, ...] | None
 
 REQUIRED = object()
-WHOLE_TERMS = ("C", "fourier", "holidays", "offset", "sparse")
+MAX_LAGS = 1_000
+"""The most lags that one term may read."""
+WHOLE_TERMS = ("C", "distributed", "fourier", "holidays", "offset", "sparse")
 _MAX_DEPTH = 100
 _SYMBOLS: dict[type, str] = {
     ast.Add: "+",
@@ -42,7 +44,8 @@ class ArgumentReader:
         if isinstance(node, ast.List | ast.Tuple):
             if any(isinstance(item, ast.List | ast.Tuple) for item in node.elts):
                 raise FormulaError(f"A list cannot hold a list, as {self.syntax.spell(node)} does.")
-            return tuple(self.argument(item) for item in node.elts)
+            parts = (self._lag_range(item) or [self.argument(item)] for item in node.elts)
+            return tuple(argument for part in parts for argument in part)
         if isinstance(node, ast.Constant) and isinstance(node.value, bool | str | None):
             return node.value
         expression = self.expression(node)
@@ -64,6 +67,30 @@ class ArgumentReader:
                 "A column named like a number, or `pi`, goes in backticks."
             )
         return expression
+
+    def variables(self, node: ast.expr) -> list[Expression]:
+        """Read a variable, or the several that a range or a list of lags stands for."""
+        return self._lag_range(node) or [self.variable(node)]
+
+    def _lag_range(self, node: ast.expr) -> list[Expression]:
+        """Expand lag(x, 0:7) or lag(x, [1, 12]). Anything else gives nothing."""
+        if not (isinstance(node, ast.Call) and self.syntax.called(node) == "lag"):
+            return []
+        lagged, steps = self.bind(node, {"x": REQUIRED, "k": ast.Constant(1)})
+        if not _is_several(steps):
+            return []
+        text = self.syntax.spell(node)
+        spans = []
+        for item in steps.elts if isinstance(steps, ast.List | ast.Tuple) else [steps]:
+            ends = [item.left, item.right] if _is_range(item) else [item, item]
+            first, last = (self.count(end, node, "each lag", MAX_ROWS, least=0) for end in ends)
+            if first > last:
+                raise FormulaError(f"In `{text}`, the shorter lag comes first: {last}:{first}.")
+            spans.append(range(first, last + 1))
+        if not 1 <= (count := sum(map(len, spans))) <= MAX_LAGS:
+            raise FormulaError(f"`{text}` has {count:,} lags, and may have 1 to {MAX_LAGS:,}.")
+        x = self.variable(lagged)
+        return [x.lagged(lag) for lag in dict.fromkeys(lag for span in spans for lag in span)]
 
     def expression(self, node: ast.expr, depth: int = 0, operand: bool = False) -> Expression:
         """Read arithmetic. `pi` is the number only as an `operand` of an operator."""
@@ -93,12 +120,13 @@ class ArgumentReader:
             raise FormulaError(f"`{self.syntax.spell(node)}` must name each argument once.")
         return named
 
-    def count(self, node: ast.expr, call: ast.Call, what: str, most: int) -> int:
-        """Read a whole number from 1 to `most`."""
+    def count(self, node: ast.expr, call: ast.Call, what: str, most: int, least: int = 1) -> int:
+        """Read a whole number from `least` to `most`."""
         value = self.argument(node)
-        if type(value) is not int or not 1 <= value <= most:
+        if type(value) is not int or not least <= value <= most:
             raise FormulaError(
-                f"In `{self.syntax.spell(call)}`, {what} must be a whole number from 1 to {most:,}."
+                f"In `{self.syntax.spell(call)}`, {what} must be a whole number from {least} to "
+                f"{most:,}."
             )
         return value
 
@@ -120,6 +148,11 @@ class ArgumentReader:
                 return self.expression(node.operand, depth, True)
             case ast.BinOp() if type(node.op) in _SYMBOLS:
                 return operation(_SYMBOLS[type(node.op)], node.left, node.right)
+            case ast.BinOp(op=ast.MatMult()):
+                raise FormulaError(
+                    f'`{self.syntax.spell(node)}`: in lag(), ":" goes between two lags, as in '
+                    'lag(x, 0:7). For a product use "*".'
+                )
             case ast.Compare(ops=[comparison]) if type(comparison) in _SYMBOLS:
                 return operation(_SYMBOLS[type(comparison)], node.left, node.comparators[0])
             case ast.Call() if called := self.syntax.called(node):
@@ -130,13 +163,20 @@ class ArgumentReader:
         )
 
     def _call(self, name: str, node: ast.Call, depth: int) -> Expression:
+        if name in EXTREMA:
+            parts = self.bind(node, {"x": REQUIRED, "c": REQUIRED})
+            return Expression(name, tuple(self.expression(part, depth) for part in parts))
         if name == "I" or name in FUNCTIONS:
             inner = self.expression(self.bind(node, {"x": REQUIRED})[0], depth)
             return inner if name == "I" else Expression(name, (inner,))
         if name == "lag":
             lagged, steps = self.bind(node, {"x": REQUIRED, "k": ast.Constant(1)})
-            operands = (self.variable(lagged),)
-            return Expression("lag", operands, self.count(steps, node, "the lag", MAX_ROWS))
+            if _is_several(steps):
+                raise FormulaError(
+                    f"`{self.syntax.spell(node)}` is several columns, where one is needed. Put any "
+                    "function inside it, as in lag(log(x), 0:7), or write each lag by itself."
+                )
+            return self.variable(lagged).lagged(self.count(steps, node, "the lag", MAX_ROWS))
         if name in INTERVENTIONS:
             return Expression(name, value=self._when(node))
         if name in self.state_terms or name in WHOLE_TERMS:
@@ -158,3 +198,11 @@ class ArgumentReader:
                 f'{self.syntax.called(node)}("1983-02"), or a number on a numbered axis.'
             )
         return when
+
+
+def _is_range(node: ast.expr) -> TypeGuard[ast.BinOp]:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult)
+
+
+def _is_several(lags: ast.expr) -> bool:
+    return isinstance(lags, ast.List | ast.Tuple) or _is_range(lags)

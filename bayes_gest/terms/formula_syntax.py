@@ -6,8 +6,9 @@ import re
 from bayes_gest.errors import FormulaError
 from bayes_gest.terms.expressions import PLAIN_NAME
 
-MAX_LENGTH = 10_000
+MAX_LENGTH = 200_000
 MAX_DEPTH = 30
+_MOST_QUOTED = 300
 
 TOKEN = re.compile(
     rf"""(?P<space>\s+)
@@ -26,12 +27,15 @@ class Syntax:
 
     Every name is swapped for a placeholder first, so that a column may be called `yield` or
     `HC.N`. Between terms ":" becomes "**", which binds more tightly than "*", as ":" does, and
-    "||" becomes "^", which binds more loosely than "+", as "|" does.
+    "||" becomes "^", which binds more loosely than "+", as "|" does. In `lag`, ":" becomes "@".
     """
 
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
-            raise FormulaError(f"A formula may have at most {MAX_LENGTH:,} characters.")
+            raise FormulaError(
+                f"A formula may have at most {MAX_LENGTH:,} characters, and this has "
+                f"{len(text):,}. Give the columns shorter names."
+            )
         self.text = text
         self._spellings: list[str] = []
         self.sides = [self._tree(" ".join(tokens)) for tokens in self._tokenise()]
@@ -52,15 +56,16 @@ class Syntax:
 
     def spell(self, node: ast.AST) -> str:
         """Write a node with the user's names."""
+        symbols = {"^": "||", " @ ": ":"}
         return re.sub(
-            r"""("[^"]*"|'[^']*')|\b_(\d+)\b|\^""",
-            lambda match: match[1] or (self._spellings[int(match[2])] if match[2] else "||"),
+            r"""("[^"]*"|'[^']*')|\b_(\d+)\b|\^| @ """,
+            lambda match: match[1] or symbols.get(match[0]) or self._spellings[int(match[2])],
             ast.unparse(node),
         )
 
     def _tokenise(self) -> list[list[str]]:
         sides: list[list[str]] = [[]]
-        calls: list[bool] = []  # For each open bracket, whether it opened a call.
+        calls: list[str] = []  # For each open bracket, the function that it calls, or "".
         position = 0
         previous = None
         is_grouping = False
@@ -80,7 +85,7 @@ class Syntax:
                 self._spellings.append(token)
                 token = _LITERALS.get(token, f"_{len(self._spellings) - 1}")
             elif token in ("(", "["):
-                calls.append(previous == "name")
+                calls.append(self._spellings[-1] if previous == "name" else "")
                 if len(calls) > MAX_DEPTH:
                     raise self._unreadable(f"brackets are nested more than {MAX_DEPTH} deep")
             elif token in (")", "]"):
@@ -94,7 +99,7 @@ class Syntax:
                 is_grouping = True
                 token = "^" if token == "||" else token
             elif token in ("**", "^", "/", ":") and not (is_grouping and token == "/"):
-                token = self._operator(token, in_call=any(calls))
+                token = self._operator(token, next(filter(None, reversed(calls)), ""))
             if token == "~":
                 sides.append([])
             else:
@@ -102,10 +107,14 @@ class Syntax:
             previous = kind
         return sides
 
-    def _operator(self, token: str, in_call: bool) -> str:
-        if in_call and token == ":":
+    def _operator(self, token: str, function: str) -> str:
+        if function == "lag" and token == ":":
+            return "@"
+        if function == "distributed" and token == ":":
+            raise self._unreadable("`distributed` takes its longest lag, as in distributed(x, 7)")
+        if function and token == ":":
             raise self._unreadable('":" joins terms, and cannot be inside a function; use "*"')
-        if not in_call and token != ":":
+        if not function and token != ":":
             raise self._unreadable(f"arithmetic goes inside I(), as in I(x {token} 2)")
         return "/" if token == "/" else "**"
 
@@ -120,7 +129,8 @@ class Syntax:
             ) from error
 
     def _unreadable(self, reason: str) -> FormulaError:
+        text = self.text if len(self.text) <= _MOST_QUOTED else f"{self.text[:_MOST_QUOTED]} ..."
         return FormulaError(
-            f"Cannot read the formula {self.text!r}: {reason}. "
+            f"Cannot read the formula {text!r}: {reason}. "
             "A column whose name has spaces or symbols goes in backticks: `a name`."
         )

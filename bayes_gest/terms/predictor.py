@@ -16,13 +16,14 @@ from bayes_gest.parameters.unitless import ShocksOverGap
 from bayes_gest.priors import Prior
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.changes_of_variables import Damping
-from bayes_gest.terms.design import Design
+from bayes_gest.terms.design import Design, refuse_long_lags
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.limits import CensoringLimits
 from bayes_gest.terms.selection import select_roughly
-from bayes_gest.terms.shrunk.calls import Sparse
+from bayes_gest.terms.shrunk.calls import DistributedLag, Sparse
 from bayes_gest.terms.shrunk.defaults import Rough, block_parameters
+from bayes_gest.terms.shrunk.smoothness import RoughRegression, beyond, smoothness_parameters
 from bayes_gest.terms.static_design import StaticDesign, start_effects
 from bayes_gest.terms.term import WIDE, Context, Scale, Shock, Term
 
@@ -166,6 +167,7 @@ class Predictor:
         self.series: dict[str, Sequence[str]] = {}
         if len(responses) > 1:
             self.series["series"] = tuple(response.text for response in responses)
+        refuse_long_lags(formula, table)
         observed = evaluate_responses(responses, table)
         self.terms = make_terms(
             name,
@@ -236,10 +238,13 @@ class Predictor:
     def check_determined(self, fixed: Collection[str]) -> None:
         """Refuse coefficients that only their priors determine."""
         if self.design.blocks:
-            block = self.design.blocks[0]
+            call = self.design.blocks[0].call
+            plain = "the effects that matter as plain covariates"
+            if isinstance(call, DistributedLag):
+                plain = f"lag({call.x.source}, 0:{call.lags}) for a free effect at each lag"
             raise FormulaError(
-                f"`{block.call.text}` is a prior on its effects, and `mle` uses no priors. Use "
-                "`fit()`, or write the effects that matter as plain covariates."
+                f"`{call.text}` is a prior on its effects, and `mle` uses no priors. Use `fit()`, "
+                f"or write {plain}."
             )
         self.check_learnt(fixed)
 
@@ -304,6 +309,23 @@ class Predictor:
         for block in design.blocks:
             in_block = slice(first, first + len(block.parts))
             first = in_block.stop
+            names = self.coefficients[in_block]
+            columns = design.matrix[rows, in_block]
+            if isinstance(block.call, DistributedLag):
+                plain = design.matrix[rows, : design.plain]
+                regression = RoughRegression.of(
+                    self.observed[rows],
+                    columns,
+                    plain,
+                    np.flatnonzero(rows),
+                    self.scale,
+                    self.table,
+                )
+                unexplained = beyond(columns, plain)
+                parameters += smoothness_parameters(
+                    self.name, block, names, unexplained, _EFFECT * extent, regression, self.series
+                )
+                continue
             seen = np.where(rows[:, None], self.observed, np.nan)
             if isinstance(block.call, Sparse):
                 rough = select_roughly(seen, design.matrix[:, in_block], self.scale, self.table)
@@ -312,8 +334,6 @@ class Predictor:
             if (clipping := self.scale.clipping) < 1:
                 noise = np.minimum(rough.noise / clipping, self.scale.size)
                 rough = Rough(noise, rough.effects / clipping)
-            names = self.coefficients[in_block]
-            columns = design.matrix[rows, in_block]
             parameters += block_parameters(
                 self.name, block, names, columns, _EFFECT * extent, rough, self.series
             )

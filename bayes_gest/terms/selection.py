@@ -23,7 +23,7 @@ def select_roughly(observed: Array, columns: Array, scale: Scale, table: Table) 
         if len(rows) <= _FEWEST_ROWS:
             continue
         levels = np.c_[linked, columns][rows]
-        changes = _changes(levels, rows, table)
+        changes = changes_within_series(levels, rows, table)
         fits = [
             _forward_select(values) for values in (levels, changes) if len(values) >= _FEWEST_ROWS
         ]
@@ -32,7 +32,7 @@ def select_roughly(observed: Array, columns: Array, scale: Scale, table: Table) 
     return Rough(noise, effects)
 
 
-def _changes(values: Array, rows: Array, table: Table) -> Array:
+def changes_within_series(values: Array, rows: Array, table: Table) -> Array:
     """Return each series' changes between its times, scaled to have the noise of one row.
 
     Replicates are averaged, so that neither their order nor that of the series matters.

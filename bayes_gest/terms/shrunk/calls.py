@@ -1,11 +1,12 @@
-"""`sparse(...)` and `holidays(...)` as a formula states them."""
+"""`sparse(...)`, `holidays(...)` and `distributed(...)` as a formula states them."""
 
 import ast
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from bayes_gest.errors import FormulaError
 from bayes_gest.terms.expressions import Expression
-from bayes_gest.terms.formula_arguments import REQUIRED, ArgumentReader
+from bayes_gest.terms.formula_arguments import MAX_LAGS, REQUIRED, ArgumentReader
 
 _WIDEST_WINDOW = 30
 
@@ -37,6 +38,24 @@ class Holidays:
     expressions: tuple[Expression, ...] = ()
 
 
+@dataclass(frozen=True)
+class DistributedLag:
+    """An effect of ``x`` that is smooth over the lags from 0 to ``lags``; with ``curve``, in x."""
+
+    text: str
+    x: Expression
+    lags: int
+    curve: bool
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """What it reads."""
+        return tuple(self.x.lagged(lag) for lag in range(self.lags + 1))
+
+
+type ShrunkCall = Sparse | Holidays | DistributedLag
+
+
 def read_sparse(reader: ArgumentReader, node: ast.Call) -> Sparse:
     """Check a call of `sparse`."""
     spelt = [reader.syntax.spell(argument) for argument in node.args]
@@ -47,7 +66,7 @@ def read_sparse(reader: ArgumentReader, node: ast.Call) -> Sparse:
         raise FormulaError(
             f"`{reader.syntax.spell(node)}` must have the form sparse(a, b, c, expected=None)."
         )
-    expressions = tuple(map(reader.variable, node.args))
+    expressions = tuple(x for argument in node.args for x in reader.variables(argument))
     count = len(expressions)
     expected = reader.argument(keywords["expected"]) if keywords else None
     expected = min(3.0, count / 2) if expected is None else expected
@@ -90,3 +109,28 @@ def read_holidays(reader: ArgumentReader, node: ast.Call) -> Holidays:
     if not (isinstance(overlap, str) and overlap in ("share", "add")):
         raise FormulaError(f'In `{text}`, `overlap` is "share" or "add".')
     return Holidays(text, region, before, after, dated, overlap)
+
+
+def read_distributed(reader: ArgumentReader, node: ast.Call) -> DistributedLag:
+    """Check a call of `distributed`."""
+    text = reader.syntax.spell(node)
+    x, lags, curve = reader.bind(
+        node, {"x": REQUIRED, "lags": REQUIRED, "curve": ast.Constant(False)}
+    )
+    longest = reader.count(lags, node, "`lags`", MAX_LAGS, least=0)
+    if longest < 2:
+        raise FormulaError(
+            f"`{text}` has too few lags to smooth over: it needs 2 or more. Write each effect by "
+            "itself, as in lag(x, 0:1) or spline(x)."
+        )
+    curve = reader.argument(curve)
+    if not isinstance(curve, bool):
+        raise FormulaError(f"In `{text}`, `curve` is True or False.")
+    return DistributedLag(text, reader.variable(x), longest, curve)
+
+
+READERS: dict[str, Callable[[ArgumentReader, ast.Call], ShrunkCall]] = {
+    "sparse": read_sparse,
+    "holidays": read_holidays,
+    "distributed": read_distributed,
+}

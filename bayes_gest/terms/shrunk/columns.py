@@ -1,5 +1,6 @@
-"""The columns that `sparse` and `holidays` add to a design."""
+"""The columns that `sparse`, `holidays` and `distributed` add to a design."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from bayes_gest.data import Table
 from bayes_gest.data.spans import day_spans, joined_spans
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.terms.shrunk.calendars import as_word, calendar_of, dating_of
-from bayes_gest.terms.shrunk.calls import Holidays, Sparse
+from bayes_gest.terms.shrunk.calls import DistributedLag, Holidays, ShrunkCall, Sparse
+from bayes_gest.terms.shrunk.distributed import CrossBasis, CrossColumn
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Days:
 class ShrunkBlock(NamedTuple):
     """A term, the prefix of its hyperparameters' names, and its columns."""
 
-    call: Sparse | Holidays
+    call: ShrunkCall
     name: str
     parts: Sequence[Any]
     dated: str = "start"
@@ -41,7 +43,7 @@ class ShrunkBlock(NamedTuple):
 
     def holiday_counts(self, table: Table) -> dict[Days, Array]:
         """Return the columns of holidays, with a value for each time of the axis."""
-        if isinstance(self.call, Sparse):
+        if not isinstance(self.call, Holidays):
             return {}
         spans = day_spans(table, self.dated)
         if self.call.overlap == "share":
@@ -63,7 +65,7 @@ def window_suffix(offset: int) -> str:
     return f"_{'before' if offset < 0 else 'after'}{abs(offset)}"
 
 
-def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[ShrunkBlock]:
+def make_blocks(calls: Sequence[ShrunkCall], table: Table) -> list[ShrunkBlock]:
     """Find the columns of each term."""
     names = _block_names(calls)
     windows = {
@@ -84,6 +86,12 @@ def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[Shrunk
             _refuse_labels(call, table)
             blocks.append(ShrunkBlock(call, name, call.expressions))
             continue
+        if isinstance(call, DistributedLag):
+            _refuse_labels(call, table)
+            basis = CrossBasis(call, table)
+            columns = [CrossColumn(basis, j, f"{name}_{x}") for j, x in enumerate(basis.suffixes)]
+            blocks.append(ShrunkBlock(call, name, columns))
+            continue
         dated = dating_of(table, call)
         first_day = day_spans(table, dated)[0][0]
         # Every holiday that is still to come has a column, whether or not the data have seen it.
@@ -93,12 +101,15 @@ def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[Shrunk
     return blocks
 
 
-def _block_names(calls: Sequence[Sparse | Holidays]) -> list[str]:
+def _block_names(calls: Sequence[ShrunkCall]) -> list[str]:
     names = []
     for call in calls:
         alike = [other for other in calls if type(other) is type(call)]
         if isinstance(call, Sparse):
             names.append("sparse" if len(alike) == 1 else f"sparse_{alike.index(call) + 1}")
+            continue
+        if isinstance(call, DistributedLag):
+            names.append(f"distributed_{re.sub(r'\W+', '_', call.x.text).strip('_')}")
             continue
         name = "holidays" if len(alike) == 1 else f"holidays_{as_word(call.region)}"
         if name in names:
@@ -107,8 +118,8 @@ def _block_names(calls: Sequence[Sparse | Holidays]) -> list[str]:
     return names
 
 
-def _refuse_labels(call: Sparse, table: Table) -> None:
-    for name in (name for expression in call.expressions for name in expression.columns):
+def _refuse_labels(call: Sparse | DistributedLag, table: Table) -> None:
+    for name in dict.fromkeys(name for read in call.expressions for name in read.columns):
         if table.is_categorical(name):
             raise DataError(f"`{call.text}` takes numbers, and `{name}` holds labels. Move it out.")
 
