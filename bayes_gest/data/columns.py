@@ -94,8 +94,22 @@ def read_covariate(
     if as_labels:
         return _read_numbered(values, name, label, point)
     numbers = read_numbers(values, name, label, point)
-    _refuse_missing(numbers, name, label)
+    way_out = f'Give it a model of its own, as with impute={{"{name}": "ar(1)"}}, or fill it in'
+    _refuse_missing(numbers, name, label, way_out)
     return numbers
+
+
+def read_imputed(
+    values: pd.Series, name: str, label: RowLabel, point: str | None = None
+) -> NDArray[np.float64]:
+    """Return a covariate that may be missing."""
+    _refuse_odd_types(values, name)
+    if values.notna().any() and _holds_categories(values):
+        raise DataError(
+            f"`{name}` holds labels, and `impute` gives a covariate a normal model. Fill its "
+            'missing values with a label of their own, such as "unknown".'
+        )
+    return read_numbers(values, name, label, point)
 
 
 def read_grouping(values: pd.Series, name: str, label: RowLabel, like: Column | None) -> Column:
@@ -121,12 +135,14 @@ def join(earlier: Column, later: Column) -> Column:
     return np.concatenate([earlier, later])
 
 
-def _refuse_missing(column: Column, name: str, label: RowLabel) -> None:
+def _refuse_missing(
+    column: Column, name: str, label: RowLabel, way_out: str = "Fill it in"
+) -> None:
     missing = np.flatnonzero(pd.isna(column))
     if missing.size:
         raise DataError(
             f"`{name}` is missing at {label(missing[0])} ({missing.size} of {len(column)} rows). "
-            "Only a response may be missing: fill the covariate in, or drop those rows."
+            f"{way_out}, or drop those rows."
         )
 
 

@@ -58,6 +58,8 @@ class Table:
     layout: Layout = field(default_factory=Layout)
     groupings: tuple[str, ...] = ()
     """The columns that are read only as labels."""
+    imputed_columns: tuple[str, ...] = field(default=(), kw_only=True)
+    """The covariates that have a model of their own, and so may be missing."""
 
     def __len__(self) -> int:
         return len(self._present)
@@ -224,6 +226,31 @@ class Table:
             return read_numbers(pd.Series(values), column, self.label)
         return values.astype(float, copy=False)
 
+    def completed(self, column: str) -> NDArray[np.float64]:
+        """Return `numbers`, with a stand-in where an imputed covariate is missing.
+
+        Only default priors and checks rest on it. A predictor puts the imputed values in its place.
+        """
+        values = self.numbers(column)
+        if column in self.imputed_columns:
+            is_missing = np.isnan(values)
+            values[is_missing] = 1.0 if is_missing.all() else np.median(values[~is_missing])
+        return values
+
+    def missing_rows(self, column: str) -> Array:
+        """Return the rows at which the data give no value of an imputed covariate."""
+        return np.flatnonzero(np.isnan(self.numbers(column)) | ~self._present)
+
+    def about(self, column: str, values: NDArray[np.float64]) -> "Table":
+        """Return the table whose one response is an imputed covariate, with these values."""
+        return replace(
+            self,
+            _columns={**self._columns, column: values},
+            responses=(column,),
+            censoring=None,
+            imputed_columns=tuple(name for name in self.imputed_columns if name != column),
+        )
+
     def categories(self, column: str) -> pd.Categorical:
         """Return a column as labels, the reference category first."""
         values = self.column(column)
@@ -288,6 +315,7 @@ class Table:
             "points": dict(self.points),
             **({"censoring": asdict(self.censoring)} if self.censoring else {}),
             **({"calendars": dict(self.calendars)} if self.calendars else {}),
+            **({"imputed_columns": self.imputed_columns} if self.imputed_columns else {}),
         }
         attributes = {"layout": json.dumps(layout)}
         if not self.is_series:
@@ -323,6 +351,7 @@ class Table:
                 points=layout.get("points", {}),
                 censoring=Censoring(**layout["censoring"]) if "censoring" in layout else None,
                 calendars=layout.get("calendars", {}),
+                imputed_columns=tuple(layout.get("imputed_columns", ())),
             )
             if "panel" not in dataset.attrs:
                 return table

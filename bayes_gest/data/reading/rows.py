@@ -9,7 +9,14 @@ from numpy.typing import NDArray
 
 from bayes_gest.arrays import Array
 from bayes_gest.data.censoring import Censoring, read_response, without_marks
-from bayes_gest.data.columns import Column, RowLabel, decimal_mark, read_covariate, read_grouping
+from bayes_gest.data.columns import (
+    Column,
+    RowLabel,
+    decimal_mark,
+    read_covariate,
+    read_grouping,
+    read_imputed,
+)
 from bayes_gest.data.levels import Levels
 from bayes_gest.data.source import GivenRows
 from bayes_gest.data.table import Layout, Table
@@ -112,11 +119,13 @@ def read_columns(
     labels: Collection[str] = (),
     censoring: Censoring | None = None,
     amounts: Collection[str] = (),
+    *,
+    imputed: Collection[str] = (),
 ) -> tuple[dict[str, Column], dict[str, str]]:
     """Check columns in time order, and return them with the decimal marks that are now settled.
 
     Each covariate maps to its earlier values, if it has any. `labels` are meant as categories,
-    and `amounts` are read as they stand. A column may be both.
+    and `amounts` are read as they stand. A column may be both. The `imputed` ones may be missing.
     """
     columns: dict[str, Column] = {}
     settled = dict(points)
@@ -126,6 +135,8 @@ def read_columns(
         if name in responses:
             columns.update(read_response(source, order, name, label, point, censoring))
             values = without_marks(values)
+        elif name in imputed:
+            columns[name] = read_imputed(values, name, label, point)
         else:
             roles = {"as_labels": name in labels, "as_amounts": name in amounts}
             columns[name] = read_covariate(values, name, label, covariates[name], point, **roles)
