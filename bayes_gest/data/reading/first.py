@@ -37,6 +37,7 @@ def read_table(
     amounts: Collection[str] = (),
     suits: Callable[[Step], bool] = lambda _: False,
     censoring: Censoring | None = None,
+    imputed: Sequence[str] = (),
 ) -> Table:
     """Check the columns that a model uses, and lay their rows on a time axis.
 
@@ -49,7 +50,7 @@ def read_table(
         series, in which every step gets a row.
     groupings
         The columns by which formulas group the rows.
-    labels, amounts
+    labels, amounts, imputed
         As for `read_columns`.
     suits
         Tells a step that the model counts in.
@@ -90,9 +91,18 @@ def read_table(
     label = rows.labeller(axis, steps)
     censoring = censoring and censoring.settled(source, rows.order, responses[0], label)
     columns, points = read_columns(
-        source, rows.order, label, responses, others, {}, labels, censoring, amounts
+        source,
+        rows.order,
+        label,
+        responses,
+        others,
+        {},
+        labels,
+        censoring,
+        amounts,
+        imputed=imputed,
     )
-    for column in responses:
+    for column in (*responses, *(name for name in imputed if name in others)):
         if pd.isna(columns[column]).all():
             raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
     table = Table(
@@ -107,6 +117,7 @@ def read_table(
         _steps=steps,
         layout=layout,
         groupings=tuple(column for column in groupings if column not in covariates),
+        imputed_columns=tuple(name for name in imputed if name in others),
     )
     if not is_series:
         if not layout.replicates:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
-from bayes_gest.data.columns import Column, join, read_covariate
+from bayes_gest.data.columns import Column, join, read_covariate, read_imputed
 from bayes_gest.data.containers import from_columns, is_column
 from bayes_gest.data.levels import Levels
 from bayes_gest.data.limits import check_rows
@@ -103,7 +103,7 @@ def _future_source(table: Table, data: Any, needed: Mapping[str, int], count: in
     """Open the user's future rows. In a dict, a single value stands for every row."""
     wanted = [name for name in needed if needed[name]]
     if isinstance(data, Mapping | None) and not isinstance(data, xr.Dataset):
-        entries = _used_entries(table, data or {}, wanted)
+        entries = used_entries(table, data or {}, wanted)
         has_lists = any(map(is_column, entries.values()))
         rows_of_single_values = count if table.is_series else 1
         data, index = from_columns(entries, None if has_lists else rows_of_single_values)
@@ -116,7 +116,7 @@ def _future_source(table: Table, data: Any, needed: Mapping[str, int], count: in
     return source
 
 
-def _used_entries(table: Table, data: Mapping[Any, Any], wanted: list[str]) -> dict[Any, Any]:
+def used_entries(table: Table, data: Mapping[Any, Any], wanted: list[str]) -> dict[Any, Any]:
     """Drop a dict's unused entries, with a warning or an error, since the user typed each one."""
     known = (*table.covariates, table.axis.name)
     used = {k: v for k, v in data.items() if any(same_name(str(k), name) for name in known)}
@@ -258,6 +258,8 @@ def _future_column(
     If ``source`` lacks it, a series keeps a value that it never changed, and a grouping gets new
     levels.
     """
+    if name in table.imputed_columns:
+        return _imputed_column(table, source, rows, name)
     known = table.column(name)
     if name not in source:
         if name == rows.axis.name and not table.is_series:
@@ -285,6 +287,16 @@ def _future_column(
         values = join(values, read)
     # No step reads the rest, so the last value stands in for them.
     return values[np.minimum(np.arange(1, len(rows.steps) + 1), count)]
+
+
+def _imputed_column(table: Table, source: GivenRows, rows: _FutureRows, name: str) -> Column:
+    """Return a covariate that has a model of its own. It is missing unless ``source`` gives it."""
+    if name not in source:
+        return np.full(len(rows.steps), np.nan)
+    given = source.column(name).iloc[rows.source_rows]
+    return read_imputed(
+        given, name, lambda row: rows.axis.label(rows.steps[row]), table.points.get(name)
+    )
 
 
 def _missing_values(table: Table, source: GivenRows, missing: list[str], needed: int) -> DataError:
