@@ -26,6 +26,7 @@ from bayes_gest.structure.observations import Observations, Paths
 from bayes_gest.structure.records import OneStep, Place, Reweighting, Serial, SharedStates
 from bayes_gest.structure.states import States
 from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import Term
 
 
@@ -130,6 +131,11 @@ class Engine(ABC):
 
     # The structure of the model.
 
+    @property
+    def predictors(self) -> list[Predictor]:
+        """Those of the parts, and of any imputed covariates."""
+        return [part.predictor for part in self.parts.values()]
+
     def terms(self, name: str) -> Sequence[Term]:
         """Return the state terms of a predictor, of every grouping."""
         return self.parts[name].predictor.terms
@@ -182,6 +188,10 @@ class Engine(ABC):
         return Likelihood(
             lambda values: whole.evaluate(values) - rest.evaluate(values), cost=whole.cost
         )
+
+    def given_covariates(self, values: Values) -> Self:
+        """Return the model of the response alone: imputed covariates' parameters are fixed."""
+        return self
 
     def explain_failure(self, values: Values) -> str | None:
         """Say why the likelihood is not finite at these values, if the cause is known."""
@@ -267,6 +277,10 @@ class Engine(ABC):
         return Reweighting(densities[:, observed].sum(axis=1), {}, {})
 
     # Forecasts.
+
+    def with_covariates(self, draws: Draws, future: Table, rng: Rng) -> Draws:
+        """Add to draws the imputed covariates' values that they lack, on all of ``future``."""
+        return draws
 
     def density_ahead(self, draws: Draws, table: Table) -> Array:
         """Score the last row of a longer table, (S,), by the filter, as a forecast would."""
