@@ -1,11 +1,11 @@
 """The log prior at many draws, with nothing to compile."""
 
 from collections.abc import Callable, Collection
-from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
+from scipy.special import betaln, xlog1py, xlogy
 from scipy.stats import norm
 
 from bayes_gest.arrays import Array, Draws, interpret, is_symbolic, keep
@@ -21,22 +21,28 @@ def _normal(x: Array, sigma: Array, mu: Array | float = 0.0) -> Array:
     return np.asarray(-0.5 * ((x - mu) / sigma) ** 2 - np.log(np.sqrt(2 * np.pi) * sigma))
 
 
+def _beta(x: Array, alpha: Array, beta: Array) -> Array:
+    return np.asarray(xlogy(alpha - 1, x) + xlog1py(beta - 1, -x) - betaln(alpha, beta))
+
+
 # A graph costs more than a short series' likelihood does, so the commonest priors do without.
 _FORMULAS: dict[tuple[str, ...], Callable[..., Array]] = {
     ("Normal", "mu", "sigma"): _normal,
     ("HalfNormal", "sigma"): lambda x, sigma: _normal(x, sigma) + np.log(2),
     ("Uniform", "lower", "upper"): lambda x, lower, upper: 0 * x - np.log(upper - lower),
+    ("Beta", "alpha", "beta"): _beta,
 }
 
 
 def _formula(prior: Prior, domain: Domain) -> Callable[[Array], Array] | None:
     """Return the log density of each element within the prior's support, if it has a formula."""
     formula = _FORMULAS.get((prior.distribution, *sorted(prior.arguments)))
-    if formula is None or type(domain) is not Interval:
+    # A domain that is no plain interval may say which of its elements have the prior.
+    elements = np.asarray if type(domain) is Interval else getattr(domain, "prior_elements", None)
+    if formula is None or elements is None:
         return None
-    return partial(
-        formula, **{name: np.asarray(argument) for name, argument in prior.arguments.items()}
-    )
+    arguments = {name: np.asarray(argument) for name, argument in prior.arguments.items()}
+    return lambda x: formula(elements(x), **arguments)
 
 
 def _factors(parameters: Parameters, skipped: Collection[str] = ()) -> LogPriors:

@@ -74,6 +74,79 @@ def weigh_histories(t: int, emission: Vector, predicted: Matrix, filtered: Matri
     return max_log + math.log(total)
 
 
+@step
+def _filter_two(
+    emission: Matrix,
+    place: Indices,
+    transitions: Stack,
+    start: Vector,
+    results: tuple[Vector, Matrix, Matrix],
+) -> None:
+    """Fill in the results of `hamilton_filter` for two histories, which are kept in registers."""
+    log_density, filtered, predicted = results
+    first = start[0]
+    second = start[1]
+    for t in range(len(place)):
+        if t:
+            when = at(len(transitions), t)
+            first, second = (
+                first * transitions[when, 0, 0] + second * transitions[when, 1, 0],
+                first * transitions[when, 0, 1] + second * transitions[when, 1, 1],
+            )
+        predicted[t, 0] = first
+        predicted[t, 1] = second
+        row = place[t]
+        if row >= 0:
+            gap = emission[row, 1] - emission[row, 0]
+            if second > 0.0 and (gap > 0.0 or first == 0.0):
+                max_log = emission[row, 1]
+                first *= math.exp(-gap) if first else 1.0
+            else:
+                max_log = emission[row, 0]
+                second *= math.exp(gap) if second else 1.0
+            total = first + second
+            log_density[t] = max_log + math.log(total)
+            first /= total
+            second /= total
+        filtered[t, 0] = first
+        filtered[t, 1] = second
+
+
+@step
+def _adjoint_two(
+    log_density_bar: Vector,
+    place: Indices,
+    transitions: Stack,
+    filtered: Matrix,
+    predicted: Matrix,
+    gradients: tuple[Matrix, Stack, Vector],
+) -> None:
+    """Fill in the results of `hamilton_adjoint` for two histories."""
+    emission_bar, transitions_bar, start_bar = gradients
+    first_bar = second_bar = 0.0
+    for t in range(len(place) - 1, -1, -1):
+        row = place[t]
+        if row >= 0:
+            shift = log_density_bar[t] - first_bar * filtered[t, 0] - second_bar * filtered[t, 1]
+            first_bar += shift
+            second_bar += shift
+            emission_bar[row, 0] = first_bar * filtered[t, 0]
+            emission_bar[row, 1] = second_bar * filtered[t, 1]
+            first_bar *= filtered[t, 0] / predicted[t, 0] if predicted[t, 0] > 0.0 else 0.0
+            second_bar *= filtered[t, 1] / predicted[t, 1] if predicted[t, 1] > 0.0 else 0.0
+        if t:
+            when = at(len(transitions), t)
+            for h in range(2):
+                transitions_bar[when, h, 0] += first_bar * filtered[t - 1, h]
+                transitions_bar[when, h, 1] += second_bar * filtered[t - 1, h]
+            first_bar, second_bar = (
+                first_bar * transitions[when, 0, 0] + second_bar * transitions[when, 0, 1],
+                first_bar * transitions[when, 1, 0] + second_bar * transitions[when, 1, 1],
+            )
+    start_bar[0] = first_bar
+    start_bar[1] = second_bar
+
+
 @kernel
 def hamilton_filter(
     emission: Matrix, place: Indices, transitions: Stack, start: Vector
@@ -89,6 +162,9 @@ def hamilton_filter(
     log_density = np.zeros(n)
     filtered = np.empty((n, size))
     predicted = np.zeros((n, size))
+    if size == 2:
+        _filter_two(emission, place, transitions, start, (log_density, filtered, predicted))
+        return log_density, filtered, predicted
     rest = size // k
     present = np.empty(size, np.uintp)
     kept = np.empty(size, np.uintp)
@@ -121,6 +197,10 @@ def hamilton_adjoint(
     transitions_bar = np.zeros(transitions.shape)
     earlier_bar = np.zeros(size)
     current_bar = np.zeros(size)
+    if size == 2:
+        gradients = emission_bar, transitions_bar, current_bar
+        _adjoint_two(log_density_bar, place, transitions, filtered, predicted, gradients)
+        return gradients
     rest = size // k
     present = np.empty(size, np.uintp)
     kept = np.empty(size, np.uintp)

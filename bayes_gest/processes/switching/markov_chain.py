@@ -109,9 +109,13 @@ class Stochastic(Domain):
             )
         return replace(self, stays=self.stays.under(prior, name))
 
+    def prior_elements(self, value: Tensor) -> Tensor:
+        """Return the probabilities of staying, for one matrix or for draws."""
+        return value[..., *np.diag_indices(self.count)]
+
     def log_prior(self, prior: Prior, value: Tensor, hold: Hold) -> Tensor:
         self.under(prior, TRANSITION)
-        return super().log_prior(prior, value[*np.diag_indices(self.count)], hold)
+        return super().log_prior(prior, self.prior_elements(value), hold)
 
     def propose(self, prior: Prior, shape: Shape, count: int, rng: Rng) -> Array:
         stay = prior.draw((count, self.count), rng)
