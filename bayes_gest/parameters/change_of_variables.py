@@ -31,6 +31,8 @@ class Shift(ChangeOfVariables, ABC):
 
     is_shear = False
     """Whether it moves its own parameter by a function of others, and so keeps volume."""
+    yields_to_valleys = False
+    """Whether to leave it out where a valley may form, which it would otherwise rule out."""
 
     @abstractmethod
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:

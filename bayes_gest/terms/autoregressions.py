@@ -19,7 +19,7 @@ from bayes_gest.errors import DataError
 from bayes_gest.parameters import REAL, Domain, Interval, JointNormal, Parameter, Stationary
 from bayes_gest.parameters.unitless import damped_over
 from bayes_gest.priors import Prior
-from bayes_gest.terms.changes_of_variables import InterceptFunnel, LeverageRidge
+from bayes_gest.terms.changes_of_variables import InterceptFunnel, LeverageRidge, Persistence
 from bayes_gest.terms.static_design import mean_square_root
 from bayes_gest.terms.term import Context, Shock, Term, difference_name, zero_sum_root
 
@@ -120,7 +120,9 @@ class Autoregression(Term):
             name = f"{self.name}_phi"
             return {"phi": Parameter(name, prior, starts[0], Interval(0.0, 1.0), {}, 0.2, starts)}
         sign = 1.0 if self.stationary else 0.0
-        return {"phi": _lag_parameter(self.context, "phi", self.size, 0.7, sign)}
+        phi = _lag_parameter(self.context, "phi", self.size, 0.7, sign)
+        # The leverage's own change of variables includes this one.
+        return {"phi": phi if self.has_feedback else replace(phi, offer=Persistence.offer)}
 
     def transition(self, parameters: Values) -> Tensor:
         if self.size == 1:
@@ -149,7 +151,7 @@ class Autoregression(Term):
             size = scale[..., None] / context.per_series(np.where(sizes > 0, sizes, 1))
             coords = {**context.series, "sign": ["negative", "positive"]}
             prior = Prior("Normal", mu=0.0, sigma=size)
-            ridge = partial(LeverageRidge.offer, phi=f"{self.name}_phi")
+            ridge = partial(LeverageRidge.beside, phi=f"{self.name}_phi")
             offer = ridge if self.stationary else None
             return Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, offer=offer)
         root = mean_square_root(np.nan_to_num(inputs - self._means[what])[:, 0])

@@ -48,38 +48,35 @@ class Damping(Shift):
         return (fitted[0] * log_gap)[..., None] * self.unit, 0.0
 
 
-class LeverageRidge(Shift):
-    """Straightens the ridge between a scalar phi and the leverage.
+class Persistence(Shift):
+    """Warps the logit of a persistent scalar phi, to make phi linear until it is very near 1.
 
-    A return's size raises later volatility much as persistence does, so the two trade off along a
-    line that can run up to phi = 1. In the logit of phi that line is a curve with a long tail. So
-    the logit is warped, to make phi linear until it is very near 1, and the leverage is shifted.
+    The data bound 1 - phi from above and hardly from below, so the logit has a long tail.
     """
 
-    @classmethod
-    def offer(cls, parameters: Parameters, leverage: str, *, phi: str) -> Self | None:
-        """It applies if ``phi`` is a single number."""
-        return cls(parameters, leverage, phi) if _is_free_scalar(parameters, phi) else None
+    yields_to_valleys = True
 
-    def __init__(self, parameters: Parameters, leverage: str, phi: str) -> None:
+    @classmethod
+    def offer(cls, parameters: Parameters, phi: str) -> Self | None:
+        """It applies if ``phi`` is a single number with two ends."""
+        is_logit = _is_free_scalar(parameters, phi) and parameters.domains[phi].ends == 2
+        return cls(parameters, phi) if is_logit else None
+
+    def __init__(self, parameters: Parameters, phi: str) -> None:
         self.size = parameters.size
-        self.phi = parameters.slices[phi].start
-        self.leverage = parameters.slices[leverage]
-        self.place = self.leverage.start
+        self.place = self.phi = parameters.slices[phi].start
+        self.followers = slice(0)
         # The knee of the warp and whether it applies; and each coordinate's slope on the logit.
-        self.data = {
-            f"{leverage} warp": np.array([1.0, 0.0]),
-            f"{leverage} slopes": np.zeros(self.size),
-        }
+        self.data = {f"{phi} warp": np.array([1.0, 0.0]), f"{phi} slopes": np.zeros(self.size)}
 
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
-        """Take the line from the pilot's covariance."""
+        """Take the knee, and the line of the ``followers``, from the pilot's covariance."""
         cov = basis @ basis[self.phi]
         warp, slopes = self.data.values()
         sd = np.sqrt(cov[self.phi])
         if centre[self.phi] > 2.5 and sd < 1.5:  # phi is clearly persistent
             warp[:] = min(1.0 / sd, 6.0), 1.0
-            slopes[self.leverage] = cov[self.leverage] / sd**2
+            slopes[self.followers] = cov[self.followers] / sd**2
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return what to add to the unconstrained parameters, and the log Jacobian."""
@@ -95,6 +92,26 @@ class LeverageRidge(Shift):
         change = warped[..., None] * np.eye(self.size)[self.phi]
         jacobian = used * (log_sigmoid(place) - log_sigmoid(knee) - xp.log(gap))
         return change + (1 - gap - step)[..., None] * slopes, jacobian
+
+
+class LeverageRidge(Persistence):
+    """Straightens the ridge between a scalar phi and the leverage.
+
+    A return's size raises later volatility much as persistence does, so the two trade off along a
+    line that can run up to phi = 1. The leverage is shifted along that line as phi is warped.
+    """
+
+    yields_to_valleys = False
+
+    @classmethod
+    def beside(cls, parameters: Parameters, leverage: str, *, phi: str) -> Self | None:
+        """It applies if ``phi`` is a single number."""
+        if not _is_free_scalar(parameters, phi):
+            return None
+        ridge = cls(parameters, phi)
+        ridge.followers = parameters.slices[leverage]
+        ridge.place = ridge.followers.start
+        return ridge
 
 
 class InterceptFunnel(Stretch):

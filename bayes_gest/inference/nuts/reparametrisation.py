@@ -88,12 +88,15 @@ class Reparametrisation:
         self._softplus = _Softplus(parameters.size)
         offers = (item.offer(parameters, item.name) for item in parameters.free if item.offer)
         self._offered = [change for change in offers if change is not None]
-        self._stretches = [change for change in self._offered if isinstance(change, Stretch)]
         shifts = [change for change in self._offered if isinstance(change, Shift)]
-        self._shifted_places = np.isin(np.arange(parameters.size), [s.place for s in shifts])
         # Shifts add up, and the Jacobians of a valley and of anything but a shear would not.
-        may_bend = not has_states and all(shift.is_shear for shift in shifts)
+        may_bend = not has_states and all(s.is_shear or s.yields_to_valleys for s in shifts)
         pairs = _mimicking_pairs(parameters) if may_bend else []
+        if pairs:
+            shifts = [shift for shift in shifts if shift.is_shear]
+        self._stretches = [change for change in self._offered if isinstance(change, Stretch)]
+        self._offered = [*shifts, *self._stretches]
+        self._shifted_places = np.isin(np.arange(parameters.size), [s.place for s in shifts])
         narrowing = (parameters.by_number("is_bounded") > 0) & ~self._flat
         self._valleys = Valleys(parameters, pairs, narrowing) if pairs else None
         self._shifts: list[Shift] = [*shifts, *filter(None, [self._valleys])]

@@ -8,11 +8,11 @@ from bayes_gest.inference.nuts.reparametrisation import Reparametrisation
 
 @pytest.mark.parametrize("mirror", [True, False])
 @pytest.mark.parametrize("logit", [4.0, 0.0], ids=["persistent", "not"])
-@pytest.mark.parametrize("sigma", ["ar(leverage=True)", "ar(2) + lag(returns, 1)"])
+@pytest.mark.parametrize("sigma", ["ar()", "ar(leverage=True)", "ar(2) + lag(returns, 1)"])
 def test_the_changes_of_variable_have_their_jacobian(sigma, logit, mirror):
     model = bg.GEST("returns ~ 1", bg.datasets.load("dem_gbp"), sigma=sigma)
     parameters, rng = model.engine.parameters, np.random.default_rng(0)
-    rounding, size = Reparametrisation(parameters), parameters.size
+    rounding, size = Reparametrisation(parameters, has_states=True), parameters.size
     centre, basis = rng.normal(size=size), rng.normal(0, 0.1, (size, size))
     centre[parameters.slices["sigma_ar_phi"].start] = logit
     points = rng.normal(0, 0.7, (5, size))
