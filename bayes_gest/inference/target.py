@@ -19,7 +19,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
-from bayes_gest.arrays import Array, Hold, Tensor, interpret
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, interpret
 from bayes_gest.compiler.interpreter import run_tape
 from bayes_gest.compiler.mode import compiling_mode
 from bayes_gest.compiler.recording import NotRecordableError, TapeRecording, simplified
@@ -41,6 +41,29 @@ _VERIFIED: LRUCache[Hashable, bool] = LRUCache(maxsize=256)
 _LOCK = threading.Lock()
 
 
+class ByProduct(NamedTuple):
+    """A vector that a density computes on its way, and that a fit will keep for each draw."""
+
+    graph: Tensor
+    size: int
+    complete: Callable[[Draws, Array], Array]
+    """Given some draws and the graph's values (S, size), does what no graph can."""
+
+
+class Holder:
+    """The `Hold` of a `Target`. A density may also leave its ``by_products`` here."""
+
+    def __init__(self) -> None:
+        self.held: dict[Tensor, Array] = {}
+        self.named: dict[str, Tensor] = {}
+        self.by_products: dict[str, ByProduct] = {}
+
+    def __call__(self, name: str, data: Array) -> Tensor:
+        variable = self.named[name] = _placeholder(data)
+        self.held[variable] = np.asarray(data)
+        return variable
+
+
 class Target:
     """``log_density(x, hold)``, a scalar graph of ``size`` numbers, to be called or sampled.
 
@@ -51,25 +74,25 @@ class Target:
         self, log_density: Callable[[Tensor, Hold], Tensor], size: int, *, gradient: bool = True
     ) -> None:
         self._gradient = gradient
-        self._held: dict[Tensor, Array] = {}
-        self._named: dict[str, Tensor] = {}
+        hold = Holder()
         x = pt.dvector("x")
-        cost = log_density(x, self._hold)
-        prepared = _data_only(cost, x, list(self._held))
+        results = [log_density(x, hold)]
+        self._held = hold.held
+        self._named = hold.named
+        self.by_products = hold.by_products
+        if self.by_products:
+            results.append(pt.concatenate([item.graph for item in self.by_products.values()]))
+        prepared = _data_only(results, x, list(self._held))
         self._prepare = interpret(list(self._held), prepared)
         inputs = [x, *(variable.type() for variable in prepared)]
-        cost = graph_replace(cost, dict(zip(prepared, inputs[1:], strict=True)), strict=False)
+        replacements = dict(zip(prepared, inputs[1:], strict=True))
+        cost, *self._joined_by_products = graph_replace(results, replacements, strict=False)
         self._graph = (inputs, cost)
         self._size = size
-        self._structure = gradient, _structure(inputs, cost)
+        self._structure = gradient, _structure(inputs, cost, *self._joined_by_products)
         self._recording: TapeRecording | None = None
         self._may_record = True
         self.update({})
-
-    def _hold(self, name: str, data: Array) -> Tensor:
-        variable = self._named[name] = _placeholder(data)
-        self._held[variable] = np.asarray(data)
-        return variable
 
     def update(self, data: Mapping[str, Array]) -> None:
         """Replace the arrays that were held under these names."""
@@ -78,7 +101,8 @@ class Target:
             self._data = [np.array(a, order="C") for a in self._prepare(*self._held.values())]
         if self._may_record and not (self._recording and self._recording.replace(self._data)):
             try:
-                self._recording = TapeRecording(*self._derived(), self._size, self._data)
+                inputs, outputs = self._derived()
+                self._recording = TapeRecording(inputs, outputs[:2], self._size, self._data)
                 self.compiled = _entry(run_tape.compiled)
             except NotRecordableError:
                 self._recording = None
@@ -87,11 +111,12 @@ class Target:
         self.arguments = self._recording.arguments if self._recording else self._data
 
     def _derived(self) -> tuple[Sequence[Tensor], list[Tensor]]:
-        """Return the inputs and the two outputs of this graph, or of an earlier one like it."""
+        """Return the inputs, the two outputs and any by-products, of this graph or one like it."""
         with _LOCK:
             if self._structure not in _DERIVED:
-                outputs = simplified(_outputs(*self._graph, self._gradient))
-                _DERIVED[self._structure] = self._graph[0], [outputs[0], outputs[-1]]
+                outputs = _outputs(*self._graph, self._gradient)
+                outputs = simplified([outputs[0], outputs[-1], *self._joined_by_products])
+                _DERIVED[self._structure] = self._graph[0], outputs
             return _DERIVED[self._structure]
 
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -101,6 +126,21 @@ class Target:
     def values(self, x: Array) -> Array:
         """Return the graph's value at a vector of floats."""
         return np.asarray(self.compiled.function(x, *self.arguments)[0])
+
+    def by_products_at(self, points: Array) -> dict[str, Array] | None:
+        """Return the by-products' graphs (S, size) at some points, if a tape can run them."""
+        if not (self._recording and self.by_products):
+            return None
+        inputs, (_, _, joined) = self._derived()
+        try:
+            recording = TapeRecording(inputs, [joined, joined[:0]], self._size, self._data)
+        except NotRecordableError:
+            return None
+        ends = np.cumsum([item.size for item in self.by_products.values()])
+        rows = np.empty((len(points), ends[-1]))
+        for row, point in zip(rows, points, strict=True):
+            row[:] = self.compiled.function(point, *recording.arguments)[0]
+        return dict(zip(self.by_products, np.split(rows, ends[:-1], axis=1), strict=True))
 
     @np.errstate(all="ignore")
     def verify(self, x: Array) -> None:
@@ -124,12 +164,12 @@ def _placeholder(data: Array) -> Tensor:
     return pt.tensor(dtype=np.asarray(data).dtype.name, shape=shape)
 
 
-def _data_only(cost: Tensor, x: Tensor, held: Sequence[Tensor]) -> list[Tensor]:
+def _data_only(results: Sequence[Tensor], x: Tensor, held: Sequence[Tensor]) -> list[Tensor]:
     """Find the last variables that depend on held data but not on x."""
     varying = {x}
     data_only = set(held)
     found = {}
-    for node in toposort([cost]):
+    for node in toposort(results):
         if data_only.isdisjoint(node.inputs) and varying.isdisjoint(node.inputs):
             continue
         if varying.isdisjoint(node.inputs) and all(
@@ -142,11 +182,11 @@ def _data_only(cost: Tensor, x: Tensor, held: Sequence[Tensor]) -> list[Tensor]:
     return list(found)
 
 
-def _structure(inputs: Sequence[Tensor], cost: Tensor) -> Hashable:
+def _structure(inputs: Sequence[Tensor], *results: Tensor) -> Hashable:
     """Describe a graph so that equal descriptions compute the same function."""
     labels: dict[Tensor, Hashable] = {item: (i, item.type) for i, item in enumerate(inputs)}
     steps = []
-    for node in toposort([cost]):
+    for node in toposort(results):
         arguments = [a.signature() if isinstance(a, Constant) else labels[a] for a in node.inputs]
         steps.append((node.op, *arguments))
         labels.update({output: (len(steps), i, None) for i, output in enumerate(node.outputs)})

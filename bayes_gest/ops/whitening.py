@@ -97,18 +97,17 @@ def _passes(pattern: Pattern) -> tuple[TracedLoop, TracedLoop]:
     def scatter(carried: Objects, constants: Objects, row: Objects, *rows: Objects) -> Any:
         transition, columns, design = matrices(constants, row)
         gains, shares, z = rows
-        state = transition @ carried[:m]
-        squares = carried[m]
+        state = transition @ carried
+        shocks = np.zeros(r, object)
         for j, (*gain, centre) in reversed(list(enumerate(gains.reshape(r, m + 1)))):
-            shock = centre + z[j] * shares[j].sqrt() - gain @ state
-            state = state + columns[j] * shock
-            squares = squares + shock * shock
-        return [*state, squares], [design @ carried[:m]]
+            shocks[j] = centre + z[j] * shares[j].sqrt() - gain @ state
+            state = state + columns[j] * shocks[j]
+        return state, [design @ carried], shocks
 
     common = len(_unknown(pattern.system)[0]), len(_unknown(pattern.design)[0])
     return (
         trace(gather, [m + len(upper[0]), *common, 1, 1], backwards=True),
-        trace(scatter, [m + 1, *common, r * (m + 1), r, r]),
+        trace(scatter, [m, *common, r * (m + 1), r, r]),
     )
 
 
@@ -120,8 +119,8 @@ def whiten_unrolled(
     dynamics: tuple[Tensor, Tensor, Tensor],
     first: int,
     hold: Hold,
-) -> tuple[Tensor, Tensor]:
-    """Return the graph of the signal (n, 1), and the sum of the two terms of `whiten`.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the graphs of the signal (n, 1), the sum of the two terms of `whiten`, and its shocks.
 
     ``site`` is the shift and the weight, each (n, 1), and ``design`` is (n, 1, m). ``dynamics`` is
     the transition, the loading and a proper start of ``first`` columns.
@@ -131,14 +130,14 @@ def whiten_unrolled(
     m = len(pattern.system)
     r = scatter.widths[-1]
     entries = _unknown(pattern.system)
-    shocks = first + np.arange(len(design) * r).reshape(-1, r)
+    places = first + np.arange(len(design) * r).reshape(-1, r)
     is_shock = entries[1] >= m
     constants = PICK(loading, np.where(is_shock, entries[0] * r + entries[1] - m, -1)[None])
     if not is_shock.all():
         constants += PICK(transition, np.where(is_shock, -1, entries[0] * m + entries[1])[None])
     rows = hold("", design[:, 0, _unknown(pattern.design)[1]])
     carried, gains, shares = recur(gather, np.zeros((1, gather.widths[0])), constants, rows, *site)
-    state, terms, *_ = WHITEN(
+    state, terms, first_shocks, *_ = WHITEN(
         z[:first],
         PICK(carried, np.arange(m)[None]),
         PICK(carried, m + _symmetric(m))[None],
@@ -150,7 +149,7 @@ def whiten_unrolled(
         (),
     )
     # The shocks past the end have no information, so with z = 0 they are 0 and add nothing.
-    state = PICK(state, np.arange(m + 1)[None])
-    later = PICK(z[None], hold("", shocks))
-    last, signal = recur(scatter, state, constants, rows, gains, shares, later)
-    return signal, terms.sum() + 0.5 * (pt.log(shares).sum() - last[0, m])
+    later = PICK(z[None], hold("", places))
+    _, signal, shocks = recur(scatter, state, constants, rows, gains, shares, later)
+    log_prior = terms.sum() + 0.5 * (pt.log(shares) - shocks**2).sum()
+    return signal, log_prior, pt.concatenate([first_shocks, shocks[:-1].ravel()])

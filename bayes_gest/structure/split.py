@@ -122,7 +122,7 @@ class SplitStates(WhitenedStates):
         self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         _, first_prior, moving = self._split(self.given(values, sites, hold), z, sites, hold)
-        predictor, log_prior = self._graph(moving, z[self._count :], hold)
+        predictor, log_prior, _ = self._graph(moving, z[self._count :], hold)
         return predictor, first_prior + log_prior
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, matmul, namespace
 from bayes_gest.draws import take
 from bayes_gest.inference.nuts import Sites
+from bayes_gest.inference.target import ByProduct, Holder
 from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
 from bayes_gest.ops.whitening import Pattern, whiten_unrolled
@@ -180,27 +181,42 @@ class WhitenedStates(Whitened):
     def graph(
         self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        return self._graph(self.given(values, sites, hold), z, hold)
+        given = self.given(values, sites, hold)
+        predictor, log_prior, shocks = self._graph(given, z, hold)
+        if isinstance(hold, Holder):
+            size = self.states.size + self.size - self.first
+            uncentred = self._uncentred(given, shocks)
+            hold.by_products[self.key] = ByProduct(uncentred, size, self._centred)
+        return predictor, log_prior
 
-    def _graph(self, given: Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
+    def _uncentred(self, given: Given, shocks: Tensor) -> Tensor:
+        """Return the latent array, with the starting state less its prior mean."""
+        start = matmul(given.dynamics.start, shocks[: self.first])
+        return namespace(shocks).concatenate([start, shocks[self.first :]])
+
+    def _centred(self, values: Values, latent: Array) -> Array:
+        """Add that mean in place, for one value or for draws."""
+        latent[..., : self.states.size] += self.states.start_centre(values)
+        return latent
+
+    def _graph(self, given: Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor, Tensor]:
         moving = self._moving
         pattern = None if self._is_scalar else Pattern.of(*moving.examples(), moving.design)
         if pattern is None:
-            signal, log_prior, _ = self._whiten(given, z, hold)
+            signal, log_prior, shocks = self._whiten(given, z, hold)
         else:
             site = given.shift, given.weight[:, 0]
             design = np.broadcast_to(moving.design, (self.n, *moving.design.shape[1:]))
-            signal, log_prior = whiten_unrolled(
+            signal, log_prior, shocks = whiten_unrolled(
                 pattern, z, site, design, given.dynamics, moving.first, hold
             )
         predictor = given.mean + pt.specify_shape(signal, (None, self.states.p))
-        return predictor, log_prior
+        return predictor, log_prior, shocks
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
         given = self.given(values, sites, keep)
         signal, log_prior, shocks = self._whiten(given, z, keep)
-        start = self.states.start_centre(values) + given.dynamics.start @ shocks[: self.first]
-        latent = np.concatenate([start, shocks[self.first :]])
+        latent = self._centred(values, self._uncentred(given, shocks))
         return given.mean + signal, float(log_prior), latent
 
     def path(self, values: Values) -> Array:

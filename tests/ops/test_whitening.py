@@ -73,12 +73,15 @@ def test_unrolled_whitening_equals_the_general_kernel(rng, n, m, r, gaps, scale)
     inputs |= {"system": system, "start": start}
     found = interpret([], list(graph(*map(pt.as_tensor, inputs.values()))))()
     dynamics = system[None, :, :m], system[:, m:], start
-    signal, terms, *_ = whiten(z, shift, weight[..., None], design, *dynamics, np.ones(m - 1), [])
+    signal, terms, shocks, *_ = whiten(
+        z, shift, weight[..., None], design, *dynamics, np.ones(m - 1), []
+    )
     assert_close(found[0], signal)
+    assert_close(found[2], shocks)
     assert_close(found[1], terms.sum())
 
     def cost(**variables):
-        signal, terms = graph(**variables)
+        signal, terms, _ = graph(**variables)
         return (signal * shift).sum() + 0.7 * terms
 
     check_gradient(cost, inputs)

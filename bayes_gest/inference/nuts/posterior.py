@@ -4,7 +4,7 @@ The pilot finds the static parameters' modes and their curvature. The sampler th
 x, which is uncorrelated and of unit scale: unconstrained parameters = heaviest mode + basis @ x.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -30,6 +30,8 @@ from bayes_gest.parameters.pooled import Pooled
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE = 200
 _TUNE = 400
+_FEW_DRAWS = 50
+"""No more draws than this repay the recording of a tape."""
 
 type Sites = Mapping[str, Array]
 """The arrays that shape a whitening, by the names under which its graph holds them."""
@@ -192,9 +194,12 @@ class Posterior:
 
         x, z, stats = self._run(start, basis, sampling)
         x = self._reparametrisation.unconstrained(self.mode.x, x @ basis.T)
+        if self.size:  # From here on the target takes unconstrained parameters.
+            plain = {"basis": np.eye(self.size), "centre": np.zeros(self.size)}
+            self.target.update(plain | self._reparametrisation.unfitted)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
-        latent = self._latent(free, z) if self.whitening else {}
+        latent = self._latent(x, free, z) if self.whitening else {}
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
 
     def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> NutsRun:
@@ -217,8 +222,6 @@ class Posterior:
         twins = self.parameters.twins()
         if len(self.modes) < 2 and not twins.any():
             return Mixed(x)
-        plain = {"basis": np.eye(self.size), "centre": np.zeros(self.size)}
-        self.target.update(plain | self._reparametrisation.unfitted)
 
         def log_density(rows: Array) -> Array:
             pairs = zip(rows, chain.from_iterable(z), strict=True)
@@ -232,22 +235,35 @@ class Posterior:
         mixed = mix_modes(log_density, rows, self.modes, self.parameters, rng)
         return mixed._replace(x=mixed.x.reshape(x.shape))
 
-    def _latent(self, free: Draws, z: list[Array]) -> dict[str, Array]:
+    def _latent(self, x: Array, free: Draws, z: list[Array]) -> dict[str, Array]:
         """Turn z into latent arrays. Each chain's z, which is as large, is freed once used."""
-        assert self.whitening is not None
         shape = (len(z), len(z[0]))
         dtype = latent_type(shape[0] * shape[1] * self.latent_size)
         result: dict[str, Array] = {}
-        for index, draw in np.ndindex(shape):
-            if not draw:
-                draws = self._prepared(self.parameters.broadcast(take(free, index), shape[1]))
-                chain_z = z.pop(0)
-            values = take(draws, draw)
-            for name, value in self.whitening.latent(values, chain_z[draw], self.sites).items():
-                if name not in result:
-                    result[name] = np.empty((*shape, *value.shape), dtype)
-                result[name][index, draw] = value
+        for index, chain_x in enumerate(x):
+            draws = self._prepared(self.parameters.broadcast(take(free, index), shape[1]))
+            for rows, arrays in self._latent_of_chain(chain_x, draws, z.pop(0)):
+                for name, array in arrays.items():
+                    if name not in result:
+                        result[name] = np.empty((*shape, *array.shape[1:]), dtype)
+                    result[name][index, rows] = array
         return result
+
+    def _latent_of_chain(self, x: Array, draws: Draws, z: Array) -> Iterator[tuple[slice, Draws]]:
+        """Yield some of a chain's draws at a time, and their latent arrays.
+
+        The density's own tape takes a fifth of the time, if it has them all as by-products.
+        """
+        assert self.whitening is not None
+        by_products = self.target.by_products
+        for draw in range(len(z)):
+            arrays = self.whitening.latent(take(draws, draw), z[draw], self.sites)
+            yield slice(draw, draw + 1), {name: array[None] for name, array in arrays.items()}
+            if draw == 0 and len(z) > _FEW_DRAWS and arrays.keys() == by_products.keys():
+                found = self.target.by_products_at(np.hstack([x, z]))
+                if found is not None:
+                    yield slice(None), {k: by_products[k].complete(draws, found[k]) for k in found}
+                    return
 
 
 def sample_static(
