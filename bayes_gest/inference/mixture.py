@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.inference.optimise import Mode
 
 # A standard deviation near 0 has a long tail in its logarithm.
-_DEGREES = 5.0
+DEGREES = 5.0
 _LEAST_WEIGHT = 0.02
 
 
@@ -32,22 +32,32 @@ class StudentMixture(NamedTuple):
         chosen = rng.choice(len(self.weights), count, p=self.weights)
         steps = rng.standard_normal((count, self.centres.shape[1]))
         if not normal:
-            steps /= np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
+            steps /= np.sqrt(rng.chisquare(DEGREES, (count, 1)) / DEGREES)
         for j, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
             steps[chosen == j] = centre + steps[chosen == j] @ root.T
         return steps
 
+    @property
+    def log_constants(self) -> Array:
+        """Each component's log weight, less the log of its root's determinant."""
+        return np.asarray(np.log(self.weights) - np.linalg.slogdet(self.roots)[1])
+
+    def _whitened(self, x: Array) -> Array:
+        """Return the t that each component would need for each draw, (components, size, S)."""
+        return np.asarray(np.linalg.inv(self.roots) @ (x.T.copy() - self.centres[..., None]))
+
     def log_terms(self, x: Array) -> Array:
         """Return each component's log weight and density, (components, S), up to one constant."""
-        steps = (x - self.centres[:, None]) @ np.linalg.inv(self.roots).mT
-        tails = (_DEGREES + x.shape[1]) / 2 * np.log1p((steps**2).sum(axis=-1) / _DEGREES)
-        return np.asarray(
-            (np.log(self.weights) - np.linalg.slogdet(self.roots)[1])[:, None] - tails
-        )
+        steps = self._whitened(x)
+        squares = np.einsum("kis,kis->ks", steps, steps)
+        tails = (DEGREES + x.shape[1]) / 2 * np.log1p(squares / DEGREES)
+        return np.asarray(self.log_constants[:, None] - tails)
 
     def log_density(self, x: Array) -> Array:
         """Return the log density (S,), up to a constant."""
-        return np.asarray(logsumexp(self.log_terms(x), axis=0))
+        terms = self.log_terms(x)
+        largest = terms.max(axis=0)
+        return np.asarray(largest + np.log(np.exp(terms - largest).sum(axis=0)))
 
     def split(self) -> "StudentMixture":
         """Halve each component along its longest logarithmic axis, so that it can bend."""
@@ -66,26 +76,23 @@ class StudentMixture(NamedTuple):
         """Match the components to weighted draws by EM. One that few draws reach changes little."""
         fit = self
         size = x.shape[1]
+        whitened = self._whitened(x)
         for _ in range(rounds):
             responsibilities = softmax(fit.log_terms(x), axis=0) * weights
             totals = responsibilities.sum(axis=1)
-            centres = []
-            roots = []
-            for responsibility, centre, root in zip(
-                responsibilities, self.centres, self.roots, strict=True
-            ):
-                effective = responsibility.sum() ** 2 / max((responsibility**2).sum(), 1e-300)
-                effective = min(effective, responsibility.sum() / (weights**2).sum())
-                trust = effective / (effective + 2 * size + 5)
-                whitened = np.linalg.solve(root, (x - centre).T).T
-                normalised = responsibility / max(responsibility.sum(), 1e-300)
-                mean = trust * (normalised @ whitened)
-                centred = whitened - mean
-                cov = trust * (centred.T * normalised) @ centred + (1 - trust) * np.eye(size)
-                centres.append(centre + root @ mean)
-                roots.append(root @ np.linalg.cholesky(cov))
+            effective = totals**2 / np.maximum((responsibilities**2).sum(axis=1), 1e-300)
+            effective = np.minimum(effective, totals / (weights**2).sum())
+            trust = (effective / (effective + 2 * size + 5))[:, None, None]
+            normalised = (responsibilities / np.maximum(totals, 1e-300)[:, None])[:, None]
+            means = trust * (whitened @ normalised.mT)
+            centred = whitened - means
+            covs = trust * ((centred * normalised) @ centred.mT) + (1 - trust) * np.eye(size)
             totals = np.maximum(totals / totals.sum(), _LEAST_WEIGHT)
-            fit = StudentMixture(totals / totals.sum(), np.array(centres), np.array(roots))
+            fit = StudentMixture(
+                totals / totals.sum(),
+                self.centres + (self.roots @ means)[..., 0],
+                self.roots @ np.linalg.cholesky(covs),
+            )
         return fit
 
 

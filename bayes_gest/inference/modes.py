@@ -21,6 +21,8 @@ _LARGEST_DROP = 15.0
 _MOST_MODES = 6
 _MOST_ROUNDS = 24
 _UNMOVED = 0.02
+_CHECKING_ROUNDS = 3
+"""The rounds that check the shares of chains which pass freely between the modes."""
 
 
 def find_modes(objective: Objective, parameters: Parameters, first: Mode) -> list[Mode]:
@@ -77,13 +79,15 @@ def mix_modes(
 
     Chains seldom cross between modes, so their shares reflect only where they started. These moves
     leave the posterior as it is. They go on until as many draws enter each mode as leave it, and
-    nearly every draw has been replaced since. ``log_density`` takes a row for each draw.
+    nearly every draw has been replaced since. If the chains did cross freely, a few rounds that
+    leave the shares as they were are enough. ``log_density`` takes a row for each draw.
     """
     if len(modes) < 2:
         return Mixed(x)
     laplace = StudentMixture.of(modes)
     proposal = laplace._replace(weights=np.full(len(modes), 1 / len(modes))).split()
     logp = log_density(x)
+    first = x
     x = x.copy()
     unmoved = np.ones(len(x), bool)
     for done in range(rounds):
@@ -102,6 +106,9 @@ def mix_modes(
         unmoved = (unmoved & ~accepted) | flowing
         if unmoved.mean() < _UNMOVED:
             break
+        is_checked = done + 1 == _CHECKING_ROUNDS and _cross_freely(first, laplace)
+        if is_checked and not _has_net_flow(first, x, laplace):
+            return Mixed(x)
     if flowing:
         return Mixed(x, _several_modes_warning(modes, parameters))
     if unmoved.mean() < 5 * _UNMOVED or laplace.weights[1] < 0.02:
@@ -117,6 +124,15 @@ def _has_net_flow(old: Array, new: Array, laplace: StudentMixture) -> bool:
         for labels in (left, entered)
     )
     return bool(np.any(np.abs(gained - lost) > 3 * np.sqrt(gained + lost)))
+
+
+def _cross_freely(x: Array, laplace: StudentMixture) -> bool:
+    """Tell whether the chains crossed the edge of every mode often, for its share of the draws."""
+    nearest = laplace.log_terms(x).argmax(axis=0)
+    is_in = nearest == np.arange(len(laplace.weights))[:, None]
+    crossings = np.count_nonzero(np.diff(is_in), axis=1)
+    fewer = np.minimum(is_in.sum(axis=1), (~is_in).sum(axis=1))
+    return bool((crossings > np.maximum(0.2 * fewer, 20)).all())
 
 
 def _are_apart(x: Array, laplace: StudentMixture) -> bool:

@@ -13,8 +13,9 @@ For small h that is the usual leapfrog step, and for any h it is reversible and 
 posterior is normal with standard deviations ``scale``, then g = mean - x, and the three updates
 rotate (x - mean, p) through the angle h exactly. The error in the energy therefore comes only from
 the posterior's departure from that normal distribution, and steps do not shrink as whitened states
-grow in number. At h = pi / 2 the new position is mean + p, an independent draw, so such an orbit
-ends after one step.
+grow in number. Near such a posterior the best length of a trajectory is known, and a `Turn` through
+that angle spends no gradients on finding it. At pi / 2 the new position is mean + p, an independent
+draw.
 
 A point is a matrix of three rows, in those units: position, momentum and gradient.
 """
@@ -33,10 +34,11 @@ STATS = (
     *("diverging", "energy", "lp", "tree_depth", "reached_max_treedepth"),
     *("n_steps", "step_size", "acceptance_rate"),
 )
-QUARTER_TURN = math.pi / 2
 LARGEST_STEP = 1.15
 """Short of a quarter turn. An orbit of three such steps goes just past half a circle."""
 POSITION, MOMENTUM, GRADIENT = range(3)
+ORBIT, TURN, PROPOSALS = range(3)
+"""The kinds of transition."""
 
 _MAX_DEPTH = 10
 CURRENT, _LEFT, _RIGHT, _CHOSEN, _TRIAL, _BACK, _INNER, _FIRST = range(8)
@@ -71,6 +73,29 @@ class Workspace(NamedTuple):
     """Where the sampled parameters lie in the density's argument."""
     whole: Matrix
     """That argument, whose other elements stay fixed, and its gradient."""
+
+
+class Turn(NamedTuple):
+    """A trajectory of so many ``steps``, whose end is accepted or rejected."""
+
+    angle: float
+    steps: int
+    tolerance: float = _TOLERANCE
+    """The error in the energy beyond which all of its steps are halved."""
+
+
+class Proposals(NamedTuple):
+    """Points (transitions, each, size) from a mixture of t distributions, and that mixture.
+
+    All are in units of the scales. At x a component's log term is its constant, less
+    (degrees + size) / 2 log(1 + |inverse_root (x - centre)|^2 / degrees).
+    """
+
+    points: Stack
+    constants: Vector
+    centres: Matrix
+    inverse_roots: Stack
+    degrees: float
 
 
 @step
@@ -117,14 +142,15 @@ def _leapfrog(work: Workspace, source: int, k: int, step_size: float, pieces: in
 
 
 @step
-def _advance(work: Workspace, end: int, step_size: float, before: float) -> tuple[int, float]:
+def _advance(work: Workspace, end: int, turn: Turn, before: float) -> tuple[int, float]:
     """Move an end of the orbit. Returns the halvings or why it failed, and the new energy."""
+    angle, steps, tolerance = turn
     for halvings in range(_MAX_HALVINGS + 1):
-        after = _leapfrog(work, end, _TRIAL, step_size, 1 << halvings)
-        if abs(after - before) <= (_TOLERANCE if halvings < _MAX_HALVINGS else _DIVERGENCE):
+        after = _leapfrog(work, end, _TRIAL, angle, steps << halvings)
+        if abs(after - before) <= (tolerance if halvings < _MAX_HALVINGS else _DIVERGENCE):
             for fewer in range(halvings):
-                back = _leapfrog(work, _TRIAL, _BACK, -step_size, 1 << fewer)
-                if abs(back - after) <= _TOLERANCE:
+                back = _leapfrog(work, _TRIAL, _BACK, -angle, steps << fewer)
+                if abs(back - after) <= tolerance:
                     return _IRREVERSIBLE, after
             _copy(work, _TRIAL, end)
             return halvings, after
@@ -196,10 +222,8 @@ def _log_sum(first: float, second: float) -> float:
 # As a function of its own it would be optimised twice, which adds half a second to a first fit.
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def _orbit(work: Workspace, step_size: float, rng: np.random.Generator, stats: Vector) -> None:
-    """Replace the current point by a draw from its orbit, and write the `STATS`."""
-    most_depth = _MAX_DEPTH if step_size < QUARTER_TURN else 1
+    """Replace the current point by a draw from its orbit."""
     step_size = _jittered(step_size, rng)
-    work.calls[0] = 0.0
     _copy(work, CURRENT, _LEFT)
     _copy(work, CURRENT, _RIGHT)
     start_energy = _energy(work, CURRENT)
@@ -210,13 +234,14 @@ def _orbit(work: Workspace, step_size: float, rng: np.random.Generator, stats: V
     leaves = 0
     acceptance_sum = 0.0
     is_growing = True
-    while is_growing and depth < most_depth:
+    while is_growing and depth < _MAX_DEPTH:
         end, direction = (_RIGHT, 1.0) if rng.random() < 0.5 else (_LEFT, -1.0)
         energy = _energy(work, end)
         subtree_log_weight = -math.inf
         _copy(work, end, _INNER)
+        one_step = Turn(direction * step_size, 1, _TOLERANCE)
         for leaf in range(1 << depth):
-            outcome, energy = _advance(work, end, direction * step_size, energy)
+            outcome, energy = _advance(work, end, one_step, energy)
             log_weight = start_energy - energy
             leaves = leaves + 1
             acceptance_sum += math.exp(min(log_weight, 0.0)) if outcome == 0 else 0.0
@@ -234,67 +259,104 @@ def _orbit(work: Workspace, step_size: float, rng: np.random.Generator, stats: V
             other_end = _LEFT + _RIGHT - end
             is_growing = not _halves_turn(work, (other_end, _INNER, _FIRST, end), direction)
     stats[0] = outcome == _DIVERGED
-    stats[1] = _energy(work, CURRENT)
-    stats[2] = work.log_densities[CURRENT]
     stats[3] = depth
     stats[4] = is_growing and depth == _MAX_DEPTH
-    stats[5] = work.calls[0]
     stats[6] = step_size
     stats[7] = acceptance_sum / leaves
 
 
+@step
+def _turn(work: Workspace, turn: Turn, rng: np.random.Generator, stats: Vector) -> None:
+    """Replace the current point by the end of a turn, if that is accepted."""
+    angle = _jittered(turn.angle, rng)
+    _copy(work, CURRENT, _RIGHT)
+    start_energy = _energy(work, CURRENT)
+    outcome, energy = _advance(work, _RIGHT, Turn(angle, turn.steps, turn.tolerance), start_energy)
+    acceptance = math.exp(min(start_energy - energy, 0.0)) if outcome >= 0 else 0.0
+    if rng.random() < acceptance:
+        _copy(work, _RIGHT, CURRENT)
+    stats[0] = outcome == _DIVERGED
+    stats[3] = math.ceil(math.log2(turn.steps + 1))
+    stats[4] = False
+    stats[6] = angle / turn.steps
+    stats[7] = acceptance if outcome == 0 else 0.0
+
+
+@step
+def _log_weight(work: Workspace, k: int, proposals: Proposals) -> float:
+    """Return the log of the posterior's density at point k over the mixture's."""
+    _, constants, centres, inverse_roots, degrees = proposals
+    gap = (_BACK, POSITION)
+    size = len(work.scale)
+    total = -math.inf
+    for j in range(len(constants)):
+        copy_row(work.points, gap, work.points, (k, POSITION))
+        add_row(work.points, gap, -1.0, centres, (j,))
+        squares = 0.0
+        for i in range(size):
+            whitened = dot_rows(work.points, gap, inverse_roots, (j, i))
+            squares += whitened * whitened
+        term = constants[j] - 0.5 * (degrees + size) * math.log1p(squares / degrees)
+        total = _log_sum(total, term)
+    return float(work.log_densities[k] - total)
+
+
+@step
+def _propose(
+    work: Workspace, proposals: Proposals, row: int, rng: np.random.Generator, stats: Vector
+) -> None:
+    """Offer a row of the points in turn, each as an independent Metropolis proposal."""
+    count = proposals.points.shape[1]
+    log_weight = _log_weight(work, CURRENT, proposals)
+    _copy(work, CURRENT, _TRIAL)
+    for j in range(count):
+        copy_row(work.points, (_TRIAL, POSITION), proposals.points, (row, j))
+        _evaluate(work, _TRIAL)
+        new_log_weight = _log_weight(work, _TRIAL, proposals)
+        if math.log(rng.random()) < new_log_weight - log_weight:
+            _copy(work, _TRIAL, CURRENT)
+            log_weight = new_log_weight
+            stats[7] += 1.0 / count
+
+
 @routine
-def run_orbits(
+def run_transitions(
     work: Workspace,
     step_size: float,
     target: float,
     gains: Vector,
+    kinds: Indices,
+    turn: Turn,
+    proposals: Proposals,
     momenta: Matrix,
     rng: np.random.Generator,
     draws: Stack,
     stats: Matrix,
 ) -> float:
-    """Take an orbit for each gain, and write its draw's position and gradient (orbits, 2, size).
+    """Take a transition of each of ``kinds``, and fill the `STATS` in. Returns the last step size.
 
-    ``momenta`` has a row of standard normals for each orbit. After each, the log of ``step_size``
-    moves by the gain times the acceptance rate's excess over ``target``. A step that had to be cut
-    counts as rejected. A `QUARTER_TURN` stays as it is. Returns the last step size.
+    ``momenta`` has a row of standard normals for each, and ``draws`` (kinds, 2, size) gets its
+    position and gradient. After an orbit, the log of ``step_size`` moves by its gain times the
+    acceptance rate's excess over ``target``. A step that had to be cut counts as rejected.
     """
-    for k in range(len(gains)):
+    proposed = 0
+    for k in range(len(kinds)):
         if work.stop[0]:
             break
         copy_row(work.points, (CURRENT, MOMENTUM), momenta, (k,))
-        _orbit(work, step_size, rng, stats[k])
-        if step_size < QUARTER_TURN:
+        work.calls[0] = 0.0
+        if kinds[k] == TURN:
+            _turn(work, turn, rng, stats[k])
+        elif kinds[k] == PROPOSALS:
+            _propose(work, proposals, proposed, rng, stats[k])
+            stats[k, 6] = step_size
+            proposed += 1
+        else:
+            _orbit(work, step_size, rng, stats[k])
             step_size = min(step_size * math.exp(gains[k] * (stats[k, 7] - target)), LARGEST_STEP)
+        stats[k, 1] = _energy(work, CURRENT)
+        stats[k, 2] = work.log_densities[CURRENT]
+        stats[k, 5] = work.calls[0]
         copy_row(draws, (k, 0), work.points, (CURRENT, POSITION))
         copy_row(draws, (k, 1), work.points, (CURRENT, GRADIENT))
     return step_size
-
-
-@routine
-def run_trajectory(
-    work: Workspace,
-    step_size: float,
-    steps: int,
-    momenta: Matrix,
-    rng: np.random.Generator,
-    stats: Vector,
-) -> None:
-    """Take one transition of plain Hamiltonian Monte Carlo, with undivided leapfrog steps."""
-    step_size = _jittered(step_size, rng)
-    work.calls[0] = 0.0
-    copy_row(work.points, (CURRENT, MOMENTUM), momenta, (0,))
-    start_energy = _energy(work, CURRENT)
-    energy = _leapfrog(work, CURRENT, _TRIAL, steps * step_size, steps)
-    acceptance = math.exp(min(start_energy - energy, 0.0)) if energy < math.inf else 0.0
-    if rng.random() < acceptance:
-        _copy(work, _TRIAL, CURRENT)
-    stats[0] = False
-    stats[1] = _energy(work, CURRENT)
-    stats[2] = work.log_densities[CURRENT]
-    stats[3] = math.ceil(math.log2(steps + 1))
-    stats[4] = False
-    stats[5] = work.calls[0]
-    stats[6] = step_size
-    stats[7] = acceptance

@@ -111,6 +111,24 @@ def test_a_mode_that_no_chain_reached_gets_its_share(share, estimate):
     assert abs((x > 0).mean() - share) < 4 * np.sqrt(share * (1 - share) / len(x))
 
 
+@pytest.mark.parametrize(("share", "is_right"), [(0.3, True), (0.5, False)])
+def test_chains_that_cross_freely_are_only_checked(share, is_right):
+    """Both modes have heavier tails than a proposal, which is therefore slow to replace draws."""
+    parameters = Parameters([Parameter("a", bg.Prior("Flat"), 0.0)])
+    modes = [Mode(np.array([x]), 0.0, np.eye(1), True) for x in (-500.0, 500.0)]
+    rng = np.random.default_rng(0)
+    calls = []
+
+    def log_density(rows):
+        calls.append(1)
+        return special.logsumexp(stats.t.logpdf(rows, 1.5, [-500, 500]), b=[0.7, 0.3], axis=1)
+
+    x = np.where(rng.random((4000, 1)) < share, 500, -500) + rng.standard_t(1.5, (4000, 1))
+    x = mix_modes(log_density, x, modes, parameters, rng).x
+    assert (len(calls) == 4) == is_right
+    assert abs((x > 0).mean() - 0.3) < 4 * np.sqrt(0.21 / len(x))
+
+
 def test_modes_whose_shares_are_still_changing_are_named():
     assert "several modes" in empty_mode(0.8, 0.03, rounds=2).problem
 

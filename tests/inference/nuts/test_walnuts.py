@@ -103,10 +103,72 @@ def quartic(x):
 
 
 def test_target_accept_sets_the_step_size():
-    runs = [sample(quartic, 20, 500, target_accept=rate).stats for rate in (0.7, None, 0.98)]
+    # A thinned run takes orbits alone.
+    runs = [sample(quartic, 20, 250, target_accept=x, thin=2).stats for x in (0.7, None, 0.98)]
     rates = [stats["acceptance_rate"].mean() for stats in runs]
     np.testing.assert_allclose(rates, [0.7, 0.85, 0.98], atol=0.05)
     assert (np.diff([stats["step_size"].mean() for stats in runs]) < 0).all()
+
+
+def log_gammas(x):
+    return (4 * (x / 2 - pt.exp(x / 2))).sum()
+
+
+def test_turns_replace_most_orbits_in_a_round_posterior():
+    run = sample(log_gammas, 5, 5000)
+    assert np.mean(run.stats["n_steps"] == 3) > 0.9
+    for drawn in np.moveaxis(4 * np.exp(run.x / 2), -1, 0):
+        assert az.ess(drawn) > 1.25 * drawn.size  # orbits give about as many as there are draws
+        assert_within_four_errors(drawn, 4.0)
+        assert_within_four_errors(drawn < gamma.ppf(0.01, 4), 0.01)
+        assert_within_four_errors(drawn > gamma.ppf(0.99, 4), 0.01)
+
+
+def test_turns_take_shorter_steps_for_a_higher_target():
+    usual, careful = (sample(log_gammas, 5, 200, target_accept=x).stats for x in (None, 0.995))
+    assert careful["step_size"].mean() < 0.6 * usual["step_size"].mean()
+    assert careful["acceptance_rate"].mean() > 0.985
+
+
+def test_turns_leave_a_long_ridge_to_the_orbits():
+    """With states there are no proposals, and a turn would cover a tenth of this ridge."""
+
+    def ridge(x):
+        return -50 * (x[0] - x[1]) ** 2 - 0.5 * x[1] ** 2
+
+    run = sample(ridge, 1, 1000, latent=1)
+    assert az.ess(run.x[..., 0]) > 400
+    assert_within_four_errors(run.x[..., 0] ** 2, 1.01)
+
+
+def test_proposals_reach_along_a_curved_arm(monkeypatch):
+    def banana(x):
+        return -0.5 * x[0] ** 2 - 8 * (x[1] - x[0] ** 2) ** 2
+
+    run = sample(banana, 2, 4000)
+    first, second = np.moveaxis(run.x, -1, 0)
+    assert np.mean(run.stats["tree_depth"] == 0) >= 0.75
+    assert_within_four_errors(second, 1.0)
+    assert_within_four_errors(first > 2.3, norm.sf(2.3))
+    assert_within_four_errors((second - first**2) ** 2, 1 / 16)
+    np.testing.assert_allclose(run.stats["lp"], banana([first, second]), atol=1e-9)
+    monkeypatch.setattr(walnuts, "_MOST_PROPOSED", 0)
+    orbits = sample(banana, 2, 4000)
+    assert az.ess(second) > az.ess(orbits.x[..., 1])
+    assert run.stats["n_steps"].sum() < orbits.stats["n_steps"].sum()
+
+
+def test_proposals_give_modes_their_shares_and_keep_within_the_support():
+    def two_modes(x):
+        peaks = 0.2 * pt.exp(-0.5 * (x[0] + 8) ** 2) + 0.8 * pt.exp(-0.5 * (x[0] - 8) ** 2)
+        return pt.log(peaks) + pt.log(x[1]) * 3 - x[1]
+
+    starts = iter([-8.0, -8.0, -8.0, 8.0])
+    target = Target(lambda x, _: two_modes(x), 2)
+    sampling = Sampling(2000, 200, 4, 1, 1, False)
+    x = run_walnuts(target, 2, 0, lambda _: np.array([next(starts), 3.0]), sampling).x
+    assert_within_four_errors(x[..., 0] > 0, 0.8)
+    assert_within_four_errors(x[..., 1], 4.0)
 
 
 def test_the_default_target_gives_the_same_draws_when_it_is_named():
