@@ -4,6 +4,7 @@ Terms and transforms are written against ``xp = namespace(...)``. The sampler ge
 them; likelihoods, smoothers and forecasts get numbers, with nothing to compile.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
@@ -13,7 +14,8 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
 type Tensor = Any
 """A NumPy array, a number or a PyTensor variable."""
@@ -36,8 +38,15 @@ Data that are held, not built in as constants, let a new series reuse compiled c
 
 _NUMERIC = frozenset({np.ndarray, np.float64, float, int, bool})
 
+MANY = 8
+"""From so many coefficients, a graph holds them as one array."""
+
 LARGE_MATRIX = 1024
 """From so many entries, a product with a matrix is one operation and not one for each entry."""
+
+_SPARSE_SHARE = 0.05
+"""A column with a smaller share of entries that are not 0 is quicker to take by those alone."""
+_FEWEST_SPARSE = 32
 
 INTERPRETED = Mode(linker="py", optimizer=None)
 """Runs a graph through NumPy. For a few thousand calls that beats waiting for a compiler."""
@@ -70,6 +79,57 @@ def is_symbolic(*values: Tensor) -> bool:
 def namespace(*values: Tensor) -> ModuleType:
     """Return ``pytensor.tensor`` if any value is symbolic, and ``numpy`` otherwise."""
     return pt if is_symbolic(*values) else np
+
+
+def unstack_last(stacked: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+    """Name the entries along a last axis."""
+    return {name: stacked[..., j] for j, name in enumerate(names)}
+
+
+def stack_last(values: Sequence[Tensor]) -> Tensor:
+    """Lay values along a last axis. Many that `unstack_last` took from one graph stay together."""
+    if not is_symbolic(*values):
+        stacked = np.array(values)
+        return stacked if stacked.ndim == 1 else np.moveaxis(stacked, 0, -1)
+    origins = [_origin(value) for value in values]
+    counts = Counter(source for source, _ in origins)
+    sources = [source for source, count in counts.items() if source and count >= MANY]
+    if not sources:
+        return pt.stack(values, axis=-1)
+    parts = []
+    order = []
+    for source in sources:
+        whole, leading = source
+        members = [j for j, origin in enumerate(origins) if origin[0] == source]
+        parts.append(_take_last(whole[leading], [origins[j][1] for j in members]))
+        order += members
+    if loose := sorted(set(range(len(values))).difference(order)):
+        parts.append(pt.stack([values[j] for j in loose], axis=-1))
+    return _take_last(pt.concatenate(parts, axis=-1), np.argsort(order + loose).tolist())
+
+
+def _take_last(graph: Tensor, places: list[int]) -> Tensor:
+    first = places[0]
+    if places == list(range(first, first + len(places))):
+        taken = graph[..., first : first + len(places)]
+    else:
+        taken = graph[..., np.array(places)]
+    return pt.specify_shape(taken, (*taken.type.shape[:-1], len(places)))
+
+
+def _origin(value: Tensor) -> tuple[tuple[Tensor, tuple[int, ...]] | None, int]:
+    """Recognise ``whole[..., j]`` or ``whole[..., j][r]``. Returns (whole, () or (r,)), and j."""
+    node = getattr(value, "owner", None)
+    if node is None or not isinstance(node.op, Subtensor):
+        return None, 0
+    whole = node.inputs[0]
+    *before, last = indices_from_subtensor(node.inputs[1:], node.op.idx_list)
+    if not isinstance(last, Constant) or last.data < 0 or any(x != slice(None) for x in before):
+        return None, 0
+    source, j = (None, 0) if before else _origin(whole)
+    if source:
+        return (source[0], (*source[1], int(last.data))), j
+    return ((whole, ()), int(last.data)) if len(before) == whole.ndim - 1 else (None, 0)
 
 
 def block_diagonal(blocks: Sequence[Tensor], shapes: Sequence[tuple[int, int]]) -> Tensor:
@@ -121,3 +181,17 @@ def linear_map(matrix: Array, vectors: Tensor, hold: Hold = keep, name: str = ""
         return pt.dot(held, vectors)
     products = pt.dot(held, vectors.reshape((-1, vectors.shape[-1])).T).T
     return products.reshape((*tuple(vectors.shape)[:-1], -1))
+
+
+def design_product(matrix: Array, coefficients: Tensor, hold: Hold) -> Tensor:
+    """Return the graph of ``matrix @ coefficients``. Rare indicators cost only their own rows."""
+    is_sparse = np.count_nonzero(matrix, axis=0) < _SPARSE_SHARE * len(matrix)
+    if is_sparse.sum() < _FEWEST_SPARSE:
+        return pt.dot(hold("", matrix), coefficients)
+    dense = np.flatnonzero(~is_sparse)
+    total = pt.as_tensor(hold("", np.zeros(len(matrix))))
+    if len(dense):
+        total = pt.dot(hold("", matrix[:, dense]), coefficients[hold("", dense)])
+    rows, columns = np.nonzero(matrix * is_sparse)
+    entries = hold("", matrix[rows, columns]) * coefficients[hold("", columns)]
+    return total[hold("", rows)].inc(entries)

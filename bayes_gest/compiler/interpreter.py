@@ -6,11 +6,16 @@ below 0, then x, then each instruction's results. An instruction is a row of int
     operation, first result's slot, count, and for up to three operands a first slot and a stride.
 
 `SUM` and `CALL` have in place of operands the start of their record in a table.
+
+A large matrix of data that is only multiplied by vectors has no slots, so that it is never copied.
+It lies among the ``matrices`` with its longer side along the rows. The operands of `DOT_ROWS` and
+`ADD_ROWS` are the vector's first slot, and the matrix's start, number of rows and length of a row.
 """
 
 from functools import partial
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.scalar as ps
 from numba import types
@@ -45,6 +50,8 @@ OPERATIONS = {
 }
 SUM = -1
 CALL = -2
+DOT_ROWS = -3
+ADD_ROWS = -4
 WIDTH = 9
 
 
@@ -141,8 +148,47 @@ def _sum(memory: Vector, origin: int, out: int, count: int, table: Indices, at: 
         slots = end
 
 
+# A sum runs in vector instructions only if its order may change.
+@numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, _nrt=False)  # type: ignore[untyped-decorator]
+def _dot_rows(out: Vector, matrix: Vector, vector: Vector) -> None:
+    """Multiply each row of a flat matrix by a vector."""
+    length = len(vector)
+    for row in range(len(out)):
+        entries = matrix[row * length : (row + 1) * length]
+        total = 0.0
+        for i in range(length):
+            total += entries[i] * vector[i]
+        out[row] = total
+
+
+@step
+def _add_rows(out: Vector, matrix: Vector, weights: Vector) -> None:
+    """Add up the rows of a flat matrix, each times its weight."""
+    length = len(out)
+    for i in range(length):
+        out[i] = 0.0
+    for row in range(len(weights)):
+        entries = matrix[row * length : (row + 1) * length]
+        weight = weights[row]
+        for i in range(length):
+            out[i] += weight * entries[i]
+
+
+@step
+def _product(memory: Vector, origin: int, instruction: Indices, matrices: Vector) -> None:
+    out = memory[origin + instruction[1] :][: instruction[2]]
+    vector = memory[origin + instruction[3] :]
+    matrix = matrices[instruction[4] :]
+    if instruction[0] == DOT_ROWS:
+        _dot_rows(out, matrix, vector[: instruction[6]])
+    else:
+        _add_rows(out, matrix, vector[: instruction[5]])
+
+
 @kernel
-def run_tape(x: Vector, fixed: Vector, code: Places, table: Indices) -> tuple[Vector, Vector]:
+def run_tape(
+    x: Vector, fixed: Vector, code: Places, table: Indices, matrices: Vector
+) -> tuple[Vector, Vector]:
     """Return a tape's two results.
 
     The table opens with the number of slots from 0 up, the length of x, and each result's first
@@ -157,12 +203,14 @@ def run_tape(x: Vector, fixed: Vector, code: Places, table: Indices) -> tuple[Ve
     for i in range(len(x)):
         memory[np.uint64(origin + i)] = x[i]
     for row in range(len(code)):
-        if code[row, 0] == SUM:
+        if code[row, 0] >= 0:
+            _elementwise(memory, origin, code, row)
+        elif code[row, 0] == SUM:
             _sum(memory, origin, code[row, 1], code[row, 2], table, code[row, 3])
         elif code[row, 0] == CALL:
             enter(memory, origin, table, code[row, 3])
         else:
-            _elementwise(memory, origin, code, row)
+            _product(memory, origin, code[row], matrices)
     first = np.empty(table[3])
     second = np.empty(table[5])
     for i in range(len(first)):

@@ -1,4 +1,4 @@
-"""How graphs are compiled: PyTensor's Numba mode, with two rewrites of our own."""
+"""How graphs are compiled: PyTensor's Numba mode, with a few rewrites of our own."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +8,11 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
 
+from bayes_gest.arrays import MANY, stack_last
 from bayes_gest.compiler.keys import cache_key
 from bayes_gest.compiler.vectorised import vectorise
 
@@ -48,6 +51,20 @@ def _check_plainly(_: Any, node: Apply) -> list[Any] | None:
     if not all(isinstance(length, Constant) for length in node.inputs[1:]):
         return None
     return [CheckShape(node.outputs[0].type.shape)(node.inputs[0])]
+
+
+@register_canonicalize  # type: ignore[untyped-decorator]
+@node_rewriter([MakeVector])  # type: ignore[untyped-decorator]
+def _keep_coefficients_together(_: Any, node: Apply) -> list[Any] | None:
+    """Undo the split of a vector into named variables, which a built model must have.
+
+    It is registered for every mode, since PyMC chooses the one that compiles such a model.
+    """
+    if len(node.inputs) < MANY or node.op.dtype != "float64":
+        return None
+    stacked = stack_last(node.inputs)
+    is_joined = not isinstance(stacked.owner.op, MakeVector) and stacked.dtype == node.op.dtype
+    return [stacked] if is_joined else None
 
 
 def compiling_mode() -> Mode:

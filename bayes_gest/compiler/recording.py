@@ -19,12 +19,12 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from bayes_gest.arrays import Array, Tensor
+from bayes_gest.arrays import LARGE_MATRIX, Array, Tensor
 from bayes_gest.compiler.gateway import results_of
 from bayes_gest.compiler.interpreter import OPERATIONS, arity
 from bayes_gest.compiler.kernel import KernelOp
 from bayes_gest.compiler.recursion import RecursionOp
-from bayes_gest.compiler.tape import ONE, ZERO, Slots, Tape
+from bayes_gest.compiler.tape import ONE, ZERO, Slots, StoredMatrix, Tape
 
 MOST_NUMBERS = 2**18
 """The slots that a tape may have: 2 MB, past which it leaves the processor's nearer caches."""
@@ -45,8 +45,8 @@ class NotRecordableError(Exception):
 def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
     """Rewrite a graph as Numba's mode does, short of fusing its loops."""
     stages = "canonicalize", "stabilize", "specialize", "local_remove_check_parameter"
-    # These would look for a C compiler and BLAS, or fuse operations.
-    skipped = "local_usmm", "cxx_only", "local_pow_to_nested_squaring"
+    # These would look for a C compiler and BLAS, fuse operations, or cut up a matrix of data.
+    skipped = "local_usmm", "cxx_only", "local_pow_to_nested_squaring", "local_subtensor_of_dot"
     return list(rewrite_graph(list(outputs), include=stages, exclude=skipped, clone=True))
 
 
@@ -64,29 +64,38 @@ class TapeRecording:
         self._slots: dict[Variable, Slots] = {inputs[0]: self._tape.x}
         self._known: dict[Variable, Any] = {}
         self._bits = set[Variable]()  # a kernel's integers, which only a kernel can read
+        self._matrices: dict[Variable, StoredMatrix] = {}
+        nodes = list(toposort(outputs))
         for variable, value in zip(self._inputs, data, strict=True):
-            if variable.dtype == "float64":
+            is_large = value.ndim == 2 and value.size >= LARGE_MATRIX and min(value.shape) > 1
+            if variable.dtype == "float64" and is_large and _is_only_multiplied(variable, nodes):
+                self._matrices[variable] = self._tape.matrix(value)
+            elif variable.dtype == "float64":
                 self._slots[variable] = self._tape.data(value)
             else:
                 self._known[variable] = value
-        for node in toposort(outputs):
+        for node in nodes:
             self._visit(node)
             if self._tape.numbers > MOST_NUMBERS:
                 raise NotRecordableError("the series is long")
         self.arguments = self._tape.finish(*map(self._slots_of, outputs))
-        self._places = [self._slots.get(x) for x in self._inputs]
+        self._places = [self._matrices.get(x, self._slots.get(x)) for x in self._inputs]
         self._data = list(data)
-        del self._tape, self._slots, self._known
+        del self._tape, self._slots, self._known, self._matrices
 
     def replace(self, data: Sequence[Array]) -> bool:
         """Put other data in place, or return False if they need a tape of their own."""
-        fixed = self.arguments[0].copy()
+        fixed, code, table, matrices = self.arguments
+        fixed = fixed.copy()
+        matrices = matrices.copy()
         for slots, old, new in zip(self._places, self._data, data, strict=True):
             if old.shape != new.shape or (slots is None and not np.array_equal(old, new)):
                 return False
-            if slots is not None:
+            if isinstance(slots, StoredMatrix):
+                slots.write(new, matrices)
+            elif slots is not None:
                 fixed[slots] = new
-        self.arguments = [fixed, *self.arguments[1:]]
+        self.arguments = [fixed, code, table, matrices]
         return True
 
     def _value(self, variable: Variable) -> Any:
@@ -103,7 +112,9 @@ class TapeRecording:
 
     @np.errstate(all="ignore")
     def _visit(self, node: Apply) -> None:
-        if self._slots.keys().isdisjoint(node.inputs):
+        if not self._matrices.keys().isdisjoint(node.inputs):
+            destination, results = self._with_matrix(node)
+        elif self._slots.keys().isdisjoint(node.inputs):
             destination = self._known
             results = _perform(node, list(map(self._value, node.inputs)))
         elif isinstance(node.op, _MEASURING):
@@ -113,6 +124,23 @@ class TapeRecording:
             destination = self._slots
             results = list(map(np.asarray, self._record(node)))
         destination.update(zip(node.outputs, results, strict=True))
+
+    def _with_matrix(self, node: Apply) -> tuple[dict[Variable, Any], list[Any]]:
+        """Measure, transpose or multiply a stored matrix. Returns where the result belongs too."""
+        left, *others = node.inputs
+        if isinstance(node.op, _MEASURING):
+            matrix = self._matrices[left]
+            shape = (matrix.rows, matrix.length)[:: -1 if matrix.is_turned else 1]
+            return self._known, _perform(node, [np.broadcast_to(0.0, shape)])
+        if not others:
+            return self._matrices, [self._matrices[left].transposed()]
+        (right,) = others
+        if left not in self._matrices:
+            turned = self._matrices[right].transposed()
+            return self._slots, [self._tape.product(turned, self._slots_of(left).T).T]
+        if right in self._matrices:
+            raise NotRecordableError("two large matrices are multiplied")
+        return self._slots, [self._tape.product(self._matrices[left], self._slots_of(right))]
 
     def _record(self, node: Apply) -> list[Slots]:
         op = node.op
@@ -226,6 +254,19 @@ class TapeRecording:
         ]
         self._bits.update(x for x in node.outputs if x.dtype != "float64")
         return tape.call(dispatcher, arguments, _perform(node, values))
+
+
+def _is_only_multiplied(matrix: Variable, nodes: Sequence[Apply]) -> bool:
+    """Tell whether only products with other matrices read its numbers, or its transpose's."""
+    forms = {matrix}
+    for node in nodes:
+        if forms.isdisjoint(node.inputs) or isinstance(node.op, _MEASURING):
+            continue
+        if isinstance(node.op, DimShuffle) and tuple(node.op.new_order) == (1, 0):
+            forms.update(node.outputs)
+        elif not isinstance(getattr(node.op, "core_op", node.op), Dot) or node.outputs[0].ndim != 2:
+            return False
+    return True
 
 
 def _perform(node: Apply, inputs: list[Any]) -> list[Any]:

@@ -5,14 +5,22 @@ the zeros and ones that fill a system matrix.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
 
 from bayes_gest.arrays import Array
 from bayes_gest.compiler.gateway import addresses
-from bayes_gest.compiler.interpreter import CALL, OPERATIONS, SUM, WIDTH, run_tape
+from bayes_gest.compiler.interpreter import (
+    ADD_ROWS,
+    CALL,
+    DOT_ROWS,
+    OPERATIONS,
+    SUM,
+    WIDTH,
+    run_tape,
+)
 
 type Slots = Array
 
@@ -22,6 +30,24 @@ _PENDING = np.iinfo(np.int64).min
 _HEAD = 6
 
 
+class StoredMatrix(NamedTuple):
+    """A matrix that has no slots. It ``is_turned`` if its columns are what is stored as rows."""
+
+    start: int
+    rows: int
+    length: int
+    is_turned: bool
+
+    def transposed(self) -> "StoredMatrix":
+        """Return the transpose, which shares the numbers."""
+        return self._replace(is_turned=not self.is_turned)
+
+    def write(self, values: Array, matrices: Array) -> None:
+        """Put its numbers among the tape's matrices."""
+        stored = values.T if self.is_turned else values
+        matrices[self.start : self.start + values.size] = stored.ravel()
+
+
 class Tape:
     """The instructions so far, for a vector x of ``size`` numbers."""
 
@@ -29,6 +55,7 @@ class Tape:
         self.x = np.arange(size)
         self.size = size
         self._fixed = [np.array([0.0, 1.0])]
+        self._matrices = np.zeros(0)
         self._lowest = ZERO
         self._code: list[list[int]] = []
         self._table = list[Array]()
@@ -47,6 +74,22 @@ class Tape:
         self._fixed.append(values.astype(kind).ravel().view(float))
         self._lowest -= values.size
         return self._lowest + np.arange(values.size).reshape(values.shape)
+
+    def matrix(self, values: Array) -> StoredMatrix:
+        """Keep a matrix of data for `product`."""
+        rows, length = sorted(values.shape)
+        stored = StoredMatrix(len(self._matrices), rows, length, len(values) > rows)
+        self._matrices = np.r_[self._matrices, np.empty(values.size)]
+        stored.write(values, self._matrices)
+        return stored
+
+    def product(self, matrix: StoredMatrix, columns: Slots) -> Slots:
+        """Multiply a stored matrix by some columns."""
+        operation = ADD_ROWS if matrix.is_turned else DOT_ROWS
+        count = matrix.length if matrix.is_turned else matrix.rows
+        return np.column_stack(
+            [self._append(operation, count, [self._adjacent(x), *matrix[:3]]) for x in columns.T]
+        )
 
     def constant(self, values: Array) -> Slots:
         """Give slots to numbers that will never change."""
@@ -129,6 +172,7 @@ class Tape:
             np.concatenate(self._fixed[::-1]),
             np.array(self._code, np.int64).reshape(-1, WIDTH),
             np.concatenate([[self.size, len(self.x), *ends], *self._table], dtype=np.int64),
+            self._matrices,
         ]
 
     def values(self, arrays: Sequence[Slots]) -> list[Array]:

@@ -22,11 +22,14 @@ _PULL = 0.5
 def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]) -> list[str]:
     """Describe a conflict between the likelihood and the prior of any of these parameters."""
     pulls: dict[str, float] = {}
+    joint_scores = {}
+    for joint_prior in parameters.conditionals:
+        joint_scores |= joint_prior.split(joint_prior.standardised(draws))
     for item in parameters.free:
         if item.name not in names or not isinstance(item.prior, Prior):
             continue
-        if joint_prior := parameters.jointly.get(item.name):
-            scores = joint_prior.split(joint_prior.standardised(draws))[item.name]
+        if item.name in joint_scores:
+            scores = joint_scores[item.name]
             log_priors = -0.5 * scores**2
         elif (centred := parameters.centred.get(item.name)) and item.name == centred.sd:
             log_priors, scores = _log_prior_and_scores(

@@ -129,13 +129,14 @@ class Interval(Domain):
 
     @property
     def is_bounded(self) -> bool:
-        return any(self._sides())
+        return any(self.sides())
 
     @property
     def ends(self) -> float:
-        return 2.0 * all(self._sides())
+        return 2.0 * all(self.sides())
 
-    def _sides(self) -> tuple[bool, bool]:
+    def sides(self) -> tuple[bool, bool]:
+        """Tell whether there is a lower bound, and whether an upper one."""
         return bool(np.all(np.isfinite(self.lower))), bool(np.all(np.isfinite(self.upper)))
 
     def constrain(
@@ -143,7 +144,7 @@ class Interval(Domain):
     ) -> tuple[Tensor, Tensor]:
         xp = namespace(unconstrained)
         x = reshape_last(unconstrained, shape)
-        has_lower, has_upper = self._sides()
+        has_lower, has_upper = self.sides()
         if has_lower and has_upper:
             lower = hold("", np.asarray(self.lower))
             width = np.asarray(self.upper - self.lower)
@@ -158,7 +159,7 @@ class Interval(Domain):
         return x, 0.0
 
     def unconstrain(self, value: Array, values: Values) -> Array:
-        has_lower, has_upper = self._sides()
+        has_lower, has_upper = self.sides()
         if not (has_lower or has_upper):
             return np.ravel(value)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -171,7 +172,7 @@ class Interval(Domain):
         return np.asarray(np.all(inside & (value < self.upper), axis=_axes(shape)))
 
     def describe(self) -> str:
-        has_lower, has_upper = self._sides()
+        has_lower, has_upper = self.sides()
         lower = format_numbers(self.lower)
         upper = format_numbers(self.upper)
         parts = []
@@ -195,7 +196,7 @@ class Interval(Domain):
         least, greatest = prior.support()
         if np.all(least >= self.lower) and np.all(greatest <= self.upper):
             return pm.modelcontext(None).register_rv(prior.dist(shape=shape), name, dims=dims)
-        has_lower, has_upper = self._sides()
+        has_lower, has_upper = self.sides()
         # PyMC starts at a prior's centre unless that is outside the range, and 0 is often its edge.
         lower = self.lower + np.finfo(float).tiny if has_lower else None
         upper = self.upper if has_upper else None

@@ -12,10 +12,23 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import solve_triangular
 
-from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.arrays import (
+    Array,
+    Hold,
+    Rng,
+    Tensor,
+    Values,
+    keep,
+    linear_map,
+    stack_last,
+    unstack_last,
+)
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.tied import TiedPrior
 from bayes_gest.priors import Prior
+
+_MOST_VARIABLES = 32
+"""More coefficients than this are functions of one vector in PyMC, which compiles sooner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,24 +99,23 @@ class ConditionalNormal:
         coefficients = [values[name] for name in self.names]
         if self.joint.is_vector:
             return coefficients[0]
-        return namespace(*coefficients).stack(coefficients, axis=-1)
+        return stack_last(coefficients)
 
     def split(self, stacked: Tensor) -> dict[str, Tensor]:
         """Invert `stack`."""
         if self.joint.is_vector:
             return {self.names[0]: stacked}
-        return {name: stacked[..., j] for j, name in enumerate(self.names)}
+        return unstack_last(stacked, self.names)
 
     def _from_given(self, values: Values, hold: Hold) -> Tensor:
         total: Tensor = 0.0
         if len(self.given) > 4 and len(set(self._widened)) == 1:  # one product is a smaller graph
-            given = [values[name] for name in self.given]
-            stacked = namespace(*given).stack(given, axis=-1)
+            stacked = stack_last([values[name] for name in self.given])
             if self._widened[0]:
                 stacked = (
                     stacked[..., None, :, :] if self.joint.scale.ndim else stacked[..., None, :]
                 )
-            return _times(hold("", self.given_weights), stacked)
+            return linear_map(self.given_weights, stacked, hold)
         for name, column, widened in zip(
             self.given, self.given_weights.T, self._widened, strict=True
         ):
@@ -115,13 +127,13 @@ class ConditionalNormal:
 
     def residuals(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the residuals, along a last axis."""
-        from_items = _times(hold("", self.own_weights), self.stack(values))
+        from_items = linear_map(self.own_weights, self.stack(values), hold)
         return from_items + self._from_given(values, hold)
 
     def solve(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the ``items``, from values that hold the residuals in their place."""
         residuals = self.stack(values) - self._from_given(values, hold)
-        return self.split(_times(hold("", self._inverse), residuals))
+        return self.split(linear_map(self._inverse, residuals, hold))
 
     def standardised(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the residuals as standard normals."""
@@ -146,6 +158,14 @@ class ConditionalNormal:
             mean = centre @ self._inverse.T
             cov = factor @ factor.mT
             return {item.name: pm.MvNormal(item.name, mean, cov, dims=item.dims)}
+        if len(self.items) > _MOST_VARIABLES:
+            shape = (*self.items[0].shape, len(self.items))
+            residuals = pm.Normal(f"{self.names[0]}_residuals", self.mean, self.sd, shape=shape)
+            solved = self.solve({**values, **self.split(residuals)})
+            return {
+                p.name: pm.Deterministic(p.name, solved[p.name], dims=p.dims or None)
+                for p in self.items
+            }
         made: dict[str, Tensor] = {}
         for j, item in reversed(list(enumerate(self.items))):
             mean = centre[..., j]
@@ -153,12 +173,6 @@ class ConditionalNormal:
                 mean = mean - (pt.stack(later, axis=-1) * self.own_weights[j, j + 1 :]).sum(-1)
             made[item.name] = pm.Normal(item.name, mean, self.sd[..., j], dims=item.dims or None)
         return made
-
-
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    if is_symbolic(matrix, vectors):  # a fused loop compiles faster than a call to BLAS
-        return (pt.as_tensor(vectors)[..., None, :] * matrix).sum(axis=-1)
-    return vectors @ matrix.T
 
 
 def conditionals(items: Mapping[str, Parameter]) -> list[ConditionalNormal]:

@@ -13,7 +13,18 @@ from typing import ClassVar
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, linear_map, namespace
+from bayes_gest.arrays import (
+    Array,
+    Hold,
+    Rng,
+    Tensor,
+    Values,
+    keep,
+    linear_map,
+    namespace,
+    stack_last,
+    unstack_last,
+)
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.tied import HierarchicalPrior
@@ -105,13 +116,16 @@ class Horseshoe(Shrinkage):
         stretched = namespace(u).sinh(u * stretch) / stretch
         return self._scale(values) * stretched * hold("", _SPIKE / self.units[at])
 
-    def _stretch(self, at: Array, values: Values, hold: Hold) -> Tensor:
-        """Return each k, such that a large effect keeps its u as the global scale moves."""
+    @cached_property
+    def _large_effects(self) -> Array:
         # Near-duplicates take the same k, so that to swap their u is to swap their effects.
         alike = np.abs(self.correlations) > _ALIKE
         large = (np.abs(self.guesses * self.units)[..., None, :] * alike).max(axis=-1)
-        large = np.where(large > 0, large, _LARGE * self.slab[..., None])[..., at]
-        ratio = hold("", 2 * large / _SPIKE) / self._scale(values)
+        return np.where(large > 0, large, _LARGE * self.slab[..., None])
+
+    def _stretch(self, at: Array, values: Values, hold: Hold) -> Tensor:
+        """Return each k, such that a large effect keeps its u as the global scale moves."""
+        ratio = hold("", 2 * self._large_effects[..., at] / _SPIKE) / self._scale(values)
         stretch = 1.0
         for _ in range(3):
             stretch = namespace(ratio).log1p(ratio * stretch) / _AT_LARGE
@@ -174,10 +188,10 @@ class Exchangeable(Shrinkage):
     precision: Array
     excess: Array
 
-    def _mean(self, at: Array, values: Values) -> Tensor:
-        marks = self.kinds[at] == np.arange(len(self.parents) - 1)[:, None]
-        pairs = zip(self.parents[1:], marks.astype(float), strict=True)
-        return sum(values[name][..., None] * is_of_kind for name, is_of_kind in pairs)
+    def _mean(self, at: Array, values: Values, hold: Hold = keep) -> Tensor:
+        marks = self.kinds[at, None] == np.arange(len(self.parents) - 1)
+        means = stack_last([values[name] for name in self.parents[1:]])
+        return linear_map(marks.astype(float), means, hold)
 
     def _slopes(self, at: Array, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return the scale, and the share of it by which a coefficient moves with its u."""
@@ -187,16 +201,16 @@ class Exchangeable(Shrinkage):
 
     def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
         scale, share = self._slopes(at, values, hold)
-        return self._mean(at, values) + scale * share * u
+        return self._mean(at, values, hold) + scale * share * u
 
     def inward(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
         scale, share = self._slopes(at, values, hold)
-        return (effects - self._mean(at, values)) / (scale * share)
+        return (effects - self._mean(at, values, hold)) / (scale * share)
 
     def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
         xp = namespace(effects)
         scale, share = self._slopes(at, values, hold)
-        z = (effects - self._mean(at, values)) / scale
+        z = (effects - self._mean(at, values, hold)) / scale
         return xp.log(share) - 0.5 * (_DEGREES + 1) * xp.log1p(z**2 / _DEGREES)
 
     def _shifted(self, z: Tensor, at: Array, values: Values) -> Tensor:
@@ -314,12 +328,11 @@ class Shrinking:
 
     def stack(self, values: Values) -> Tensor:
         """Lay the coefficients along a last axis."""
-        coefficients = [values[name] for name in self.names]
-        return namespace(*coefficients).stack(coefficients, axis=-1)
+        return stack_last([values[name] for name in self.names])
 
     def split(self, stacked: Tensor) -> dict[str, Tensor]:
         """Invert `stack`."""
-        return {name: stacked[..., j] for j, name in enumerate(self.names)}
+        return unstack_last(stacked, self.names)
 
     def residuals(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return each coefficient's u."""

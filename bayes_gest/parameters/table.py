@@ -7,13 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, evaluate, keep
+from bayes_gest.arrays import (
+    MANY,
+    Array,
+    Draws,
+    Hold,
+    Rng,
+    Tensor,
+    Values,
+    evaluate,
+    keep,
+    stack_last,
+    unstack_last,
+)
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.parameters.centred import centred_covariances
 from bayes_gest.parameters.domains import Correlation, Domain
 from bayes_gest.parameters.joint import ConditionalNormal, conditionals
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.pooled import Pooled
+from bayes_gest.parameters.runs import Run, find_runs, group_priors
 from bayes_gest.parameters.shrinkage import Shrinking, shrinkings
 from bayes_gest.parameters.unitless import conversions
 from bayes_gest.priors import Prior, as_numbers, format_numbers
@@ -64,7 +77,8 @@ class Parameters(Mapping[str, Parameter]):
         self._covariances = list(dict.fromkeys(self.centred.values()))
         self.conversions = conversions(self._items)
         self.tied = [*self.jointly, *self.centred, *self.conversions]
-        self.own_priors = {k: prior for k, prior in self.own_priors.items() if k not in self.tied}
+        tied = set(self.tied)
+        self.own_priors = {k: prior for k, prior in self.own_priors.items() if k not in tied}
 
     def __getitem__(self, name: str) -> Parameter:
         return self._items[name]
@@ -96,6 +110,11 @@ class Parameters(Mapping[str, Parameter]):
     def within_priors(self) -> "Parameters":
         """The same parameters, confined to the support of their priors."""
         return Parameters(self.values(), within_priors=True)
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """The free parameters, with many like ones in a row taken together."""
+        return find_runs(self.free, self.domains, self.slices)
 
     def with_priors(self, priors: Mapping[str, Any] | None) -> "Parameters":
         """Replace defaults by the user's priors and fixed values, after checking them."""
@@ -171,15 +190,19 @@ class Parameters(Mapping[str, Parameter]):
         self, unconstrained: Tensor, hold: Hold = keep
     ) -> tuple[dict[str, Tensor], Tensor]:
         """Do as `constrain`, but leave what has a joint prior as its residual, or centred."""
-        values: dict[str, Tensor] = {name: hold("", value) for name, value in self.fixed.items()}
+        values = self.held_fixed(hold)
         jacobian: Tensor = 0.0
-        for item in self.free:
-            part = unconstrained[..., self.slices[item.name]]
-            values[item.name], item_jacobian = self.domains[item.name].constrain(
-                part, item.shape, values, hold
-            )
-            jacobian = jacobian + item_jacobian
+        for run in self.runs:
+            jacobian = jacobian + run.constrain(unconstrained[..., run.place], values, hold)
         return values, jacobian
+
+    def held_fixed(self, hold: Hold) -> dict[str, Tensor]:
+        """Return the fixed values. Many single numbers are held as one vector."""
+        values: dict[str, Tensor] = {}
+        numbers = [name for name, value in self.fixed.items() if not value.ndim]
+        if len(numbers) >= MANY:
+            values = unstack_last(hold("", np.array([self.fixed[k] for k in numbers])), numbers)
+        return {k: values[k] if k in values else hold("", v) for k, v in self.fixed.items()}
 
     def joined(self, values: dict[str, Tensor], hold: Hold = keep) -> dict[str, Tensor]:
         """Finish what `constrain_each` began. `log_prior` needs no Jacobian for this step."""
@@ -218,10 +241,11 @@ class Parameters(Mapping[str, Parameter]):
     def scale(self) -> Array:
         """Return a plausible step for each unconstrained parameter."""
         parts = [np.zeros(0)]
+        steps = {}
+        for joint_prior in self.conditionals:
+            steps |= joint_prior.split(STEP_SHARE * joint_prior.sd)
         for item in self.free:
-            step = item.scale
-            if joint_prior := self.jointly.get(item.name):
-                step = STEP_SHARE * joint_prior.split(joint_prior.sd)[item.name]
+            step = steps.get(item.name, item.scale)
             # A prior's bounds turn the data's units into logs or logits.
             bounded = self.domains[item.name].is_bounded
             parts.append(np.ones(item.size) if bounded else np.full(item.shape, step).ravel())
@@ -279,10 +303,10 @@ class Parameters(Mapping[str, Parameter]):
 
     def log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the graph of each factor of the log prior, by its first parameter."""
-        priors = self.own_priors.items()
-        terms = {
-            name: self[name].domain.log_prior(prior, values[name], hold) for name, prior in priors
-        }
+        terms = {}
+        for (first, *others), prior in group_priors(self.own_priors, self).items():
+            value = stack_last([values[k] for k in (first, *others)]) if others else values[first]
+            terms[first] = self[first].domain.log_prior(prior, value, hold)
         return terms | self.tied_log_priors(values, hold)
 
     def tied_log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:

@@ -7,7 +7,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.arrays import (
+    Array,
+    Draws,
+    Hold,
+    Tensor,
+    Values,
+    design_product,
+    is_symbolic,
+    keep,
+    stack_last,
+)
 from bayes_gest.data import Table
 from bayes_gest.draws import built, count_draws
 from bayes_gest.errors import FormulaError
@@ -365,12 +375,12 @@ class Predictor:
     def _regression(self, total: Tensor, matrix: Array, slopes: list[Tensor], hold: Hold) -> Tensor:
         if not slopes:
             return total
-        xp = namespace(*slopes)
         if len(slopes) == 1:
             return total + hold("", matrix) * slopes[0]
-        if is_symbolic(*slopes) and not self.series:
-            return total + xp.dot(hold("", matrix), xp.stack(slopes))[:, None]
-        return total + hold("", matrix) @ xp.stack(slopes).reshape((len(slopes), -1))
+        stacked = stack_last(slopes)
+        if is_symbolic(stacked) and not self.series:
+            return total + design_product(matrix, stacked, hold)[:, None]
+        return total + hold("", matrix) @ stacked.reshape((-1, len(slopes))).T
 
     @cached_property
     def _centred(self) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, matmul, namespace
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, matmul, stack_last
 from bayes_gest.structure.unknown import lacking
 from bayes_gest.terms.predictor import Predictor
 
@@ -28,8 +28,8 @@ class CentredEffects:
 
     def __call__(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the effects at every time: (n,), or (n, k) for vector coefficients (k,)."""
-        slopes = [values[name] for name in self.names]
-        return matmul(hold("", self._matrix), namespace(*slopes).stack(slopes))
+        slopes = stack_last([values[name] for name in self.names])
+        return matmul(hold("", self._matrix), slopes.T)
 
     def of_draws(self, draws: Values, rows: slice, history: Array | None = None) -> Array:
         """Return them for draws, (S, rows, ...). With responses in ``history``, at one time."""

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, linear_map
 from bayes_gest.draws import take
 from bayes_gest.engines.garch.conditionals import GarchConditionals
 from bayes_gest.engines.garch.moves import Conditioning
@@ -226,7 +226,7 @@ class GarchPosterior(Posterior):
             return lambda _: example
 
         def graph(x: Tensor, hold: Hold) -> Tensor:
-            offsets = (hold("", basis) * pt.specify_shape(x, (self.size,))).sum(axis=1)
+            offsets = linear_map(basis, pt.specify_shape(x, (self.size,)), hold)
             values, _ = self._reparametrisation.constrain(hold("", self.mode.x), offsets, hold)
             return pt.concatenate([pt.flatten(part) for part in self._conditioning(values, hold)])
 

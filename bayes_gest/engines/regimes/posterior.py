@@ -86,15 +86,13 @@ class RegimePosterior:
     def _constrain(
         self, free: Tensor, hold: Hold = keep
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """Return the values, and each one's log Jacobian, from ``free`` (..., size)."""
-        values = {k: hold("", v) for k, v in self.single.fixed.items()}
+        """Return the values, and each run's log Jacobian, from ``free`` (..., size)."""
+        values = self.single.held_fixed(hold)
         jacobians = {}
-        for item in self.single.free:
-            first = int(self._places[item.name][0])
-            domain = self.single.domains[item.name]
-            values[item.name], jacobians[item.name] = domain.constrain(
-                free[..., first : first + item.size], item.shape, values, hold
-            )
+        for run in self.single.runs:
+            first = int(self._places[run.names[0]][0])
+            part = free[..., first : first + run.place.stop - run.place.start]
+            jacobians[run.names[0]] = run.constrain(part, values, hold)
         return self.single.joined(values, hold), jacobians
 
     def log_priors(self, free: Tensor, hold: Hold = keep) -> tuple[Values, list[Tensor]]:

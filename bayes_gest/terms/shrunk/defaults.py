@@ -99,8 +99,10 @@ def block_parameters(
             hyperparameters.append(
                 Parameter(mean_name, mean_prior, means[..., j], coords=series, scale=step)
             )
-        # A guess from changes has twice the variance of an estimate, and must clearly stand out.
-        excess = np.maximum(deviations**2 - 12 / np.maximum(precision, 1e-300), 0) / 5
+        # A guess from changes has twice the variance of an estimate, and must clearly stand out:
+        # further among many, since the largest of k squared normals is near 2 log k.
+        threshold = max(12.0, 4 * np.log(seen.sum()) + 2)
+        excess = np.maximum(deviations**2 - threshold / np.maximum(precision, 1e-300), 0) / 5
         shrinkage = Exchangeable(
             call.text, tuple(x.name for x in hyperparameters), kinds, precision, excess
         )
