@@ -233,7 +233,7 @@ class Evaluator:
 
     def _column(self, name: str, rows: NDArray[Any], lag: int) -> Evaluated:
         if name not in self._numbers:
-            self._numbers[name] = self.table.numbers(name)
+            self._numbers[name] = self.table.completed(name)
         if not lag:
             return self._numbers[name][rows]
         earlier = self.table.before(rows, lag)

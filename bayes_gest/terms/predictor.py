@@ -29,6 +29,7 @@ from bayes_gest.terms.changes_of_variables import Damping
 from bayes_gest.terms.design import Design, refuse_long_lags
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.imputed import ImputedEffects
 from bayes_gest.terms.limits import CensoringLimits
 from bayes_gest.terms.selection import select_roughly
 from bayes_gest.terms.shrunk.calls import DistributedLag, Sparse
@@ -271,6 +272,7 @@ class Predictor:
     def _bind(self, table: Table, design: Design) -> None:
         self.table = table
         self.design = design
+        self.imputed = ImputedEffects(design, self.formula.offsets, self.coefficients, table)
         vars(self).pop("_centred", None)
         vars(self).pop("_limits", None)
         self.observed = evaluate_responses(self.responses, table)
@@ -370,7 +372,7 @@ class Predictor:
             total = total + slopes[0]
             slopes = slopes[1:]
             matrix = matrix[:, 1:]
-        return self._regression(total, matrix, slopes, hold)
+        return self._regression(self.imputed.added_to(total, values, hold), matrix, slopes, hold)
 
     def _regression(self, total: Tensor, matrix: Array, slopes: list[Tensor], hold: Hold) -> Tensor:
         if not slopes:
@@ -402,7 +404,8 @@ class Predictor:
             return self.offset(values, hold)
         known, matrix = self._centred
         slopes = [values[name] for name in self.coefficients]
-        return self._regression(hold("", known), matrix, slopes, hold)
+        total = self.imputed.added_to(hold("", known), values, hold)
+        return self._regression(total, matrix, slopes, hold)
 
     def _slopes(self, values: Values) -> Array:
         """Return the coefficients (..., p, k) of one value or of draws."""
@@ -420,7 +423,8 @@ class Predictor:
     def first_gap(self, values: Values) -> Array:
         """Return `first` less the first time's `centred_offset`, (..., p)."""
         known, matrix = self._centred
-        return np.asarray(self.first - known[0] - self._slopes(values) @ matrix[0])
+        start = self.imputed.added_to(known[:1], values, rows=slice(1))[..., 0, :]
+        return np.asarray(self.first - start - self._slopes(values) @ matrix[0])
 
     def mean_effect(self, values: Values) -> Array:
         """Return what the fixed effects add (..., p) when the covariates are at their means."""
@@ -439,7 +443,8 @@ class Predictor:
         known = self.design.offset[rows]
         if history is not None and self.design.has_feedback:
             matrix, known = (part[:, None] for part in self.design.row(rows.start, history))
-        return np.asarray(self.level + known[..., None] + matrix @ slopes)
+        total = self.level + known[..., None] + matrix @ slopes
+        return np.asarray(self.imputed.added_to(total, draws, rows=rows))
 
     def distinct_offsets(self, draws: Draws) -> Array:
         """Return `offsets` at every time: for one draw alone, if there is no coefficient."""
