@@ -148,8 +148,26 @@ class Design:
                 f"{self._table.axis.label(0)}."
             )
         design = copy.copy(self)
+        if table.unit is not None and self.starts:
+            design.starts = self._starts_on(table)
         design._fill(table)
         return design
+
+    def _starts_on(self, table: Table) -> dict[Any, int]:
+        """Find the interventions on an axis that may have new times between the old ones."""
+        old = self._table.axis.index
+        new = table.axis.index
+        starts = dict(self.starts)
+        parts = [x for e in self.expressions for x in e.walk() if x.operation in INTERVENTIONS]
+        for part in parts:
+            position = self.starts[part.value]
+            if position >= len(old) or old[position] > new[-1]:
+                continue
+            # A ramp counts from the time that was fitted, but a step may be seen earlier.
+            is_step = all(x.operation == "step" for x in parts if x.value == part.value)
+            kept = int(new.searchsorted(old[position]))
+            starts[part.value] = start_of(part, table) if is_step else kept
+        return starts
 
     def row(self, t: int, history: Evaluated) -> tuple[Evaluated, Evaluated]:
         """Return the matrix (S, k) and offset (S,) at position `t` on each of S paths.
