@@ -178,9 +178,9 @@ def linear_map(matrix: Array, vectors: Tensor, hold: Hold = keep, name: str = ""
     if matrix.size < LARGE_MATRIX:  # a fused loop compiles faster than a call to BLAS
         return (vectors[..., None, :] * held).sum(axis=-1)
     if vectors.ndim == 1:
-        return pt.dot(held, vectors)
+        return pt.specify_shape(pt.dot(held, vectors), (len(matrix),))
     products = pt.dot(held, vectors.reshape((-1, vectors.shape[-1])).T).T
-    return products.reshape((*tuple(vectors.shape)[:-1], -1))
+    return products.reshape((*tuple(vectors.shape)[:-1], len(matrix)))
 
 
 def design_product(matrix: Array, coefficients: Tensor, hold: Hold) -> Tensor:

@@ -9,10 +9,12 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
 
-from bayes_gest.arrays import MANY, stack_last
+from bayes_gest.arrays import MANY, Tensor, stack_last
 from bayes_gest.compiler.keys import cache_key
 from bayes_gest.compiler.vectorised import vectorise
 
@@ -62,9 +64,25 @@ def _keep_coefficients_together(_: Any, node: Apply) -> list[Any] | None:
     """
     if len(node.inputs) < MANY or node.op.dtype != "float64":
         return None
-    stacked = stack_last(node.inputs)
-    is_joined = not isinstance(stacked.owner.op, MakeVector) and stacked.dtype == node.op.dtype
+    vectors: dict[Tensor, Tensor] = {}
+
+    def as_entry(number: Tensor) -> Tensor:
+        """Take the entry of a vector where PyMC's rewrites have left a row of a single column."""
+        row = number.owner.inputs[0] if _is_made_by(number, DimShuffle) else number
+        if row.ndim != 1 or not _is_made_by(row, Subtensor):
+            return number
+        column, *index = row.owner.inputs
+        if column.type.shape[1:] != (1,) or row.owner.op.idx_list != (0,):
+            return number
+        return vectors.setdefault(column, column.ravel())[index[0]]
+
+    stacked = stack_last(list(map(as_entry, node.inputs)))
+    is_joined = not _is_made_by(stacked, MakeVector) and stacked.dtype == node.op.dtype
     return [stacked] if is_joined else None
+
+
+def _is_made_by(variable: Tensor, kind: type[Op]) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, kind)
 
 
 def compiling_mode() -> Mode:

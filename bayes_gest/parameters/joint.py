@@ -23,7 +23,7 @@ from bayes_gest.arrays import (
     stack_last,
     unstack_last,
 )
-from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.parameters.parameter import Parameter, named_variables
 from bayes_gest.parameters.tied import TiedPrior
 from bayes_gest.priors import Prior
 
@@ -161,11 +161,8 @@ class ConditionalNormal:
         if len(self.items) > _MOST_VARIABLES:
             shape = (*self.items[0].shape, len(self.items))
             residuals = pm.Normal(f"{self.names[0]}_residuals", self.mean, self.sd, shape=shape)
-            solved = self.solve({**values, **self.split(residuals)})
-            return {
-                p.name: pm.Deterministic(p.name, solved[p.name], dims=p.dims or None)
-                for p in self.items
-            }
+            residuals = residuals - self._from_given(values, keep)
+            return named_variables(self.items, linear_map(self._inverse, residuals))
         made: dict[str, Tensor] = {}
         for j, item in reversed(list(enumerate(self.items))):
             mean = centre[..., j]

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Tensor
 from bayes_gest.parameters.change_of_variables import Offer
 from bayes_gest.parameters.domains import REAL, SD, Correlation, Domain, Shape
 from bayes_gest.priors import Prior
@@ -72,6 +73,14 @@ class Parameter:
             inside = ", ".join(str(labels[axis][i]) for axis, i in enumerate(index))
             result[f"{self.name}[{inside}]" if index else self.name] = tuple(index)
         return result
+
+
+def named_variables(items: Sequence[Parameter], stacked: Tensor) -> dict[str, Tensor]:
+    """Add the entries along a last axis to the PyMC model in context, each under its name."""
+    return {
+        item.name: pm.Deterministic(item.name, stacked[..., j], dims=item.dims or None)
+        for j, item in enumerate(items)
+    }
 
 
 def sd_parameter(name: str, size: Any, start: Any, coords: Coords) -> Parameter:

@@ -26,7 +26,7 @@ from bayes_gest.arrays import (
     unstack_last,
 )
 from bayes_gest.errors import FormulaError
-from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.parameters.parameter import Parameter, named_variables
 from bayes_gest.parameters.tied import HierarchicalPrior
 
 # A half-Cauchy local scale, on a grid of its logarithm whose ends take the tails.
@@ -356,11 +356,8 @@ class Shrinking:
 
     def variables(self, values: Values) -> dict[str, Tensor]:
         """Add the coefficients to the PyMC model in context."""
-        coefficients = self.split(self.shrinkage.variable(self._at, values, self.mean.shape))
-        return {
-            p.name: pm.Deterministic(p.name, coefficients[p.name], dims=p.dims or None)
-            for p in self.items
-        }
+        coefficients = self.shrinkage.variable(self._at, values, self.mean.shape)
+        return named_variables(self.items, coefficients)
 
 
 def shrinkings(items: Mapping[str, Parameter]) -> list[Shrinking]:

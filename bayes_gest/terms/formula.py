@@ -186,7 +186,7 @@ class _Parser:
             for expression in call.expressions:
                 if listed[(expression,)] > 1:
                     raise FormulaError(
-                        f"`{expression.text}` is in `{call.text}`, so it cannot be given again."
+                        f"`{expression.text}` is in {call.text}, so it cannot be given again."
                     )
         return Formula(
             text=text,

@@ -50,6 +50,20 @@ def test_a_tape_equals_its_graph_before_and_after_the_data_change(name):
         assert_same(target(X), through_numpy(GRAPHS[name], data))
 
 
+@pytest.mark.parametrize("shape", [(300, 6), (6, 300)])
+def test_a_large_matrix_takes_no_slots(shape):
+    def graph(x, d):
+        d = d if shape[1] == 6 else d.T
+        return pt.sigmoid(d @ x).sum() + ((pt.stack([x, x**2]) @ d.T) ** 2).sum()
+
+    first, second = np.random.default_rng(0).normal(size=(2, *shape))
+    target = Target(lambda x, hold: graph(x, hold("data", first)), 6)
+    assert len(target.arguments[0]) < first.size
+    assert_same(target(X), through_numpy(graph, first))
+    target.update({"data": second})
+    assert_same(target(X), through_numpy(graph, second))
+
+
 def test_an_operation_that_the_tape_lacks_is_compiled():
     def graph(x, d):
         return (pt.cumprod(x) * d).sum()
