@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, linear_map
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
@@ -96,9 +96,8 @@ class Posterior:
         centre = np.zeros(self.size)
         offsets = pt.specify_shape(x[: self.size], (self.size,))
         if self.size:
-            basis = hold("basis", np.eye(self.size))
+            offsets = linear_map(np.eye(self.size), offsets, hold, "basis")
             centre = hold("centre", centre)
-            offsets = (basis * offsets).sum(axis=1)
         values, jacobian = self._reparametrisation.constrain(centre, offsets, hold)
         total = self.parameters.log_prior(values, hold) + jacobian
         if self._likelihood is not None:
