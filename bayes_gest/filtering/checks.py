@@ -64,6 +64,10 @@ class Choice[R](NamedTuple):
     problem: str | None
     terms: Array
     """The best estimate of the few draws' log densities, at the rows that were checked."""
+    seconds: float = 0.0
+    """What the resolution costs for each draw."""
+    least_seconds: float = 0.0
+    """What the coarsest does."""
 
 
 def affordable_draws(seconds: float) -> int:
@@ -116,6 +120,7 @@ def check[R](
     share: float = AGREEMENT,
     quick_seconds: float = np.inf,
     most_seconds: float = np.inf,
+    widest_gap: float = np.inf,
 ) -> Choice[R]:
     """Choose among some runs by their densities at the marked ``rows``.
 
@@ -130,6 +135,8 @@ def check[R](
     quick_seconds, most_seconds
         A run that takes longer for a draw gives way to a coarser one, which is corrected by its
         mean gap from the finest. Up to ``most_seconds``, that gap must hardly vary between draws.
+    widest_gap
+        The tolerances that such a gap may come to, since nothing corrects the residuals for it.
     """
     times = int(rows.sum())
     allowed = tolerance(times)
@@ -139,11 +146,15 @@ def check[R](
     def left_by(run: Run[R]) -> float:
         return _left_after_correction((finest.terms - run.terms)[:, rows])
 
+    def is_steady(run: Run[R]) -> bool:
+        is_near = agree(run.terms[:, rows], finest.terms[:, rows], widest_gap)
+        return is_near and left_by(run) <= AGREEMENT * allowed
+
     chosen = needed
     if needed.seconds > min(quick_seconds, most_seconds):
         coarser = list(takewhile(lambda run: run is not needed, taken))
         affordable = [run for run in [*coarser, needed] if run.seconds <= most_seconds] or taken[:1]
-        steady = [run for run in affordable if left_by(run) <= AGREEMENT * allowed]
+        steady = [run for run in affordable if is_steady(run)]
         quick = [run for run in steady if run.seconds <= quick_seconds]
         chosen = affordable[-1]
         if steady:
@@ -170,7 +181,8 @@ def check[R](
     if not (is_close or measured.is_precise or problem):
         problem = _unsettled(error, times)
     most_draws = affordable_draws(chosen.seconds)
-    return Choice(chosen.resolution, correction, most_draws, problem, terms[:, rows])
+    costs = chosen.seconds, taken[0].seconds
+    return Choice(chosen.resolution, correction, most_draws, problem, terms[:, rows], *costs)
 
 
 def _unsettled(error: float, times: int) -> str:

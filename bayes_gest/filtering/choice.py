@@ -38,6 +38,10 @@ _FIRST_SUM = 25e-6
 """About the seconds that the coarsest sum takes at one row, with one predictor."""
 _QUICK_SECONDS = 1.0
 """A panel's sums are worth having if they score all the draws in this time."""
+_QUICK_SERIES_SECONDS = 0.03
+"""A series' sum is quick if it scores a draw in this time, since it runs at only some dozens."""
+_SLOW = 0.02
+"""A shape is slow if a row takes less than this share of its variance away, on average."""
 _MOST_DRAW_SECONDS = 1.0
 _MOST_SEARCH_SECONDS = 0.3
 _FEWEST_GRID_DRAWS = 20
@@ -74,9 +78,13 @@ def choose(model: LatentGaussianModel, draws: Draws, rows: Array) -> Choice[Reso
     plain = MixtureFilter(model, Resolution())
     quick_seconds = np.inf
     most_seconds = _MOST_DRAW_SECONDS
+    widest_gap = np.inf
     if plain.n_series == 1:
         runs = _sums(plain, draws, rows)
         most_seconds = np.inf
+        widest_gap = 1.0
+        if count_draws(spaced(draws, _SCREENED)) > 1:
+            quick_seconds = _QUICK_SERIES_SECONDS
     elif (on_grid := _grid(model, draws)) is not None:
         runs = iter([on_grid])
     elif sums_of(model):
@@ -90,12 +98,8 @@ def choose(model: LatentGaussianModel, draws: Draws, rows: Array) -> Choice[Reso
         return MixtureFilter(model, resolution).log_density(batch)
 
     measure = partial(_measure, model, draws, rows)
-    choice = check(
-        runs, rows, densities, measure, quick_seconds=quick_seconds, most_seconds=most_seconds
-    )
-    if plain.n_series == 1 and not choice.resolution.split:
-        return choice._replace(most_draws=2**62)
-    return choice
+    limits = {"quick_seconds": quick_seconds, "most_seconds": most_seconds}
+    return check(runs, rows, densities, measure, widest_gap=widest_gap, **limits)
 
 
 def _run_sums(
@@ -130,7 +134,12 @@ def _sums(plain: MixtureFilter, draws: Draws, rows: Array) -> Iterator[Run[Resol
 
     # One series tries at least three sums. A panel has importance sampling to turn to.
     fewest_sums = 3 if plain.n_series == 1 else 1
-    for count, resolution in enumerate(sums_of(plain.model), 1):
+    sums = sums_of(plain.model)
+    # So many rows inform a slow shape that it is nearly Gaussian, and it is split only later.
+    shapes = [name in ("nu", "tau") for name in schedule.names[:-1]]
+    if shapes and all(shapes) and (scouted.learning[:-1] < _SLOW).all():
+        sums = [ladder(schedule.names[-1:])[0], *sums]
+    for count, resolution in enumerate(sums, 1):
         run = _run_sums(MixtureFilter(plain.model, resolution), few, scouted.take(picked))
         splits_last = schedule.names[-1] in resolution.split
         with np.errstate(invalid="ignore"):

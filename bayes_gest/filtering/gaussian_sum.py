@@ -92,11 +92,13 @@ class Scouting(NamedTuple):
     reach: Array
     """How far the smoothed predictors lie from the predicted ones."""
     evaluations: float
+    learning: Array
+    """The share of each predictor's variance (k,) that a row takes away, on average."""
 
     def take(self, draws: Array) -> "Scouting":
         """Keep some of the draws."""
         density, surprise, reach = (values[:, draws] for values in self[:3])
-        return Scouting(density, surprise, reach, self.evaluations)
+        return Scouting(density, surprise, reach, self.evaluations, self.learning)
 
 
 class GaussianSumPass:
@@ -292,7 +294,9 @@ class GaussianSumPass:
         surprise = np.nan_to_num(surprise, nan=_DEEPEST).clip(0.0, _DEEPEST)
         typical = pd.DataFrame(surprise).groupby(schedule.unit).median().to_numpy()
         surprise -= 1.0 + typical[schedule.unit]
-        return Scouting(density, surprise, np.sqrt(0.5 * reach), work)
+        kept = sum(np.einsum("iis->i", turn.update.cov) for turn in turns)
+        learning = (density.size - kept) / (schedule.is_observed.sum() * self.n_draws)
+        return Scouting(density, surprise, np.sqrt(0.5 * reach), work, learning)
 
     def _surprise(self, prediction: Prediction, update: Update) -> Array:
         """Return how much higher each density would be if the mean fitted its row."""

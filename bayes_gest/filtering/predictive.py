@@ -39,8 +39,21 @@ def averaged(response: Response, predictors: Values, weight: Array, rows: Any) -
     means = family.mean(**arguments)
     mean = average(means)
     variance = average(family.variance(**arguments) + (means - mean) ** 2)
-    below, cdf = map(average, response.cdfs(arguments, rows))
+    if family.discrete and response.sides is None:
+        # A count's probability is many times cheaper than a second cdf.
+        y = response.y[rows]
+        cdf = average(family.cdf(y, **arguments))
+        mass = average(np.exp(family.logpdf(y, **arguments)))
+        below = np.where(y > family.support.lower, np.maximum(cdf - mass, 0.0), 0.0)
+    else:
+        below, cdf = map(average, response.cdfs(arguments, rows))
     return np.array(np.broadcast_arrays(mean, variance, below, cdf))
+
+
+def _counts(quadrature: Quadrature, prediction: Prediction) -> list[int]:
+    """Return the number of nodes along each predictor."""
+    *others, last = quadrature.counts
+    return [*others, 1 if quadrature.is_conjugate(prediction) else last]
 
 
 def _rules(counts: Sequence[int]) -> tuple[list[Array], list[Array]]:
@@ -55,6 +68,11 @@ def _on_grid(
     quadrature: Quadrature, prediction: Prediction, nodes: list[Array], weights: list[Array]
 ) -> Array:
     predictors = quadrature.floored(prediction, prediction.at(nodes), prediction)
+    if quadrature.is_conjugate(prediction):
+        # The mean has one node, at its centre, and its spread joins the noise.
+        sd = prediction.root[-1, -1]
+        log_variance = np.logaddexp(2 * predictors["sigma"], 2 * np.log(sd))
+        predictors = predictors | {"sigma": 0.5 * log_variance}
     weight = np.prod(np.broadcast_arrays(*weights), axis=0)
     return averaged(quadrature.response, predictors, weight, prediction.t)
 
@@ -63,7 +81,9 @@ def _on_grid(
 def of_gaussians(quadrature: Quadrature, prediction: Prediction, update: Update) -> Array:
     """Integrate over each Gaussian, with many nodes on the predictor that is most pinned down."""
     total = prediction.centre.shape[1]
-    variances = np.einsum("iis->is", update.cov)
+    variances = np.einsum("iis->is", update.cov).copy()
+    if quadrature.is_conjugate(prediction):
+        variances[-1] = 1.0
     if not np.ndim(prediction.t):  # The draws of one row are alike, and share a grid.
         variances = np.repeat(variances.min(axis=1, keepdims=True), total, axis=1)
     least = variances.min(axis=0)
@@ -74,7 +94,7 @@ def of_gaussians(quadrature: Quadrature, prediction: Prediction, update: Update)
     fields = np.empty((4, total))
     for group in np.unique(groups):
         members = np.flatnonzero(groups == group)
-        counts = list(quadrature.counts)
+        counts = _counts(quadrature, prediction)
         if group:
             counts[axes[members[0]]] = int(needed[members].max())
         size = max(_MOST_POINTS // int(np.prod(counts)), 1)
@@ -95,10 +115,10 @@ def of_mixtures(
     prediction = prediction.take(kept)
     weights = Weights(weights.owner[kept], weights.log[kept]).times(0.0)[1]
 
-    nodes, node_weights = _rules(quadrature.counts)
+    nodes, node_weights = _rules(_counts(quadrature, prediction))
     line, shape = prediction.given([x[..., 0, :] for x in nodes[:-1]], slice(None))
     line = line._replace(static=quadrature.floored(prediction, line.static, line))
-    found = quadrature.spike(line)
+    found = None if quadrature.is_conjugate(prediction) else quadrature.spike(line)
     if found is not None and (found[1] < 1.0).any():
         spike, width, _ = found
         is_near = (np.abs(spike) < 8.0) & (width > 0.0) & (width < 2.0)

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
 
+from bayes_gest import families
 from bayes_gest.arrays import Array
 from bayes_gest.filtering.noise import ScaleFloor, spike_width
 from bayes_gest.filtering.tails import row_log_density
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.mixture.grids import move_grids, relative_masses
 from bayes_gest.structure.response import Response
 
@@ -28,6 +30,7 @@ _POINTS = 3
 _INTERVAL_COST = 20
 """About how many exact densities cost as much as an interval's probability."""
 _TAIL_COST = 10
+_LARGEST_LOG = 700.0
 
 type Elements = Array | slice
 type Integrand = Callable[[Sequence[Array], Elements], Sequence[Array]]
@@ -177,6 +180,8 @@ class Quadrature:
     def update(self, prediction: Prediction) -> Update:
         """Return the observation's density, and what it says about x."""
         k, count = prediction.centre.shape
+        if self.is_conjugate(prediction):
+            return self._conjugate(prediction)
         if not self.graded:
             return _adapt(self._integrand(prediction), self.counts, k, count)
         if k == 1:
@@ -188,6 +193,42 @@ class Quadrature:
             return [part.reshape(shape) for part in self._along(line)]
 
         return _adapt(integrand, self.counts[:-1], k, count)
+
+    def is_conjugate(self, prediction: Prediction) -> bool:
+        """Tell whether these rows are exact, and normal about the last predictor."""
+        return prediction.names[-1] == "mu" and bool(self._is_normal[prediction.t].all())
+
+    @cached_property
+    def _is_normal(self) -> Array:
+        response = self.response
+        is_plain = (
+            ~response.is_rounded & ~response.has_mass & (response.weights_at(slice(None)) > 0)
+        )
+        return np.asarray(is_plain & (response.family == families.get("normal")))
+
+    def _conjugate(self, prediction: Prediction) -> Update:
+        """Take the Kalman update of the mean, at each point of a grid of the other predictors."""
+        k, count = prediction.centre.shape
+
+        def integrand(x: Sequence[Array], chosen: Elements) -> list[Array]:
+            t = prediction.times(chosen)
+            known = prediction.at(x, chosen)
+            sd = prediction.root[-1, -1, chosen]
+            error = self.response.y[t] - known["mu"]
+            weight = self.response.weights_at(t)
+            noise = np.exp(np.minimum(2 * known["sigma"], _LARGEST_LOG)) / weight
+            precision = 1 / (sd**2 + noise)
+            density = 0.5 * (np.log(precision) - error**2 * precision - LOG_2PI)
+            if self.response.weights is not None:
+                # A normal density to a power is a narrower one, times a constant.
+                density += (1 - weight) * (known["sigma"] + 0.5 * LOG_2PI) - 0.5 * np.log(weight)
+            self.evaluations += density.size
+            return [density, sd * error * precision, noise * precision]
+
+        if k > 1:
+            return _adapt(integrand, self.counts[:-1], k, count)
+        density, mean, variance = integrand([], slice(None))
+        return Update(density, mean[None], variance[None, None])
 
     def _integrand(self, prediction: Prediction) -> Integrand:
         return lambda x, chosen: [
@@ -254,6 +295,8 @@ class Quadrature:
 
     def _along_density(self, line: Prediction) -> Update:
         """Integrate one predictor, by the rule that suits each Gaussian."""
+        if self.is_conjugate(line):
+            return self._conjugate(line)
         count = line.centre.shape[1]
         counts = self.counts[-1:]
         found = self.spike(line)

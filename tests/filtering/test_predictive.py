@@ -97,7 +97,7 @@ def test_an_easy_model_keeps_one_gaussian_and_every_draw():
     draws = {"mu_rw_sd": np.linspace(0.01, 0.1, 50), "mu_seasonal_sd": np.full(50, 0.01)}
     resolved = engine.resolved(draws)
     assert (resolved.engine.resolution.split, resolved.problem) == ({}, None)
-    assert resolved.most_draws > 10**6
+    assert resolved.most_draws > 10**4
 
 
 def test_the_choice_survives_other_rows_and_any_batch_of_draws():
