@@ -12,9 +12,17 @@ from bayes_gest.structure.states import States
 
 
 def draw_given_variances(
-    mu: States, values: Values, y: Array, system: LinearSystem, rng: Rng
+    mu: States,
+    values: Values,
+    y: Array,
+    system: LinearSystem,
+    rng: Rng,
+    handover: int | None = None,
 ) -> Array:
-    """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time."""
+    """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time.
+
+    ``handover`` is as for `gaussian.draw_states`.
+    """
     m = mu.size
     factors = None
     if not m:
@@ -28,7 +36,7 @@ def draw_given_variances(
         roots[:, :m, :m] = gaussian.square_root(system.state_cov[0, :m, :m])
         roots[:, m:, m:] = np.linalg.cholesky(system.state_cov[:, m:, m:])
         factors = gaussian.square_root(system.start_cov), roots
-    return gaussian.draw_states(y, system, rng, factors)[:, :m]
+    return gaussian.draw_states(y, system, rng, factors, handover)[:, :m]
 
 
 def draw_final(final: Array, size: int, rng: Rng) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_gest.kernels.kalman.chandrasekhar import continue_filter
 from bayes_gest.kernels.kalman.filter import kalman_filter
 from bayes_gest.kernels.kalman.smoother import smoothed_covariances, smoothing_scores
 from bayes_gest.kernels.linalg.propagate import propagate
@@ -52,6 +53,25 @@ class Filtered(NamedTuple):
 def run_filter(y: FloatArray, system: LinearSystem, *, keep_all: bool = False) -> Filtered:
     """Filter y (n, p)."""
     return Filtered(*kalman_filter(y, *system, _NONE, keep_all))
+
+
+def _run_by_rank_one(y: FloatArray, system: LinearSystem, handover: int) -> Filtered:
+    """Return what `smooth_means` reads, with `continue_filter` running from ``handover`` on."""
+    head = run_filter(y[:handover], system)
+    _, scalars, gains, _, _, marks = continue_filter(
+        head.log_density, head.final, y, *system[:5], _NONE
+    )
+    steady_from, end, _ = marks
+    scalars[:handover, :2] = np.hstack([head.innovation, head.variance])
+    scalars[end:] = np.nan
+    gains[:handover] = head.gain[:, 0]
+    later = np.minimum(np.arange(handover, len(y)), steady_from)
+    return head._replace(
+        innovation=scalars[:, :1],
+        variance=scalars[:, 1:2],
+        gain=gains[:-1, None],
+        source=np.concatenate([head.source[:-1], later, head.source[-1:]]),
+    )
 
 
 def log_likelihoods(
@@ -115,6 +135,31 @@ def smooth_covariances(y: FloatArray, system: LinearSystem) -> FloatArray:
     )
 
 
+def first_moments(
+    y: FloatArray, system: LinearSystem, handover: int
+) -> tuple[FloatArray, FloatArray]:
+    """Return the mean and covariance of a[0] given y, by the rank-one filter run backwards.
+
+    Every state must be diffuse, with an invertible transition and no drift. The last state is then
+    flat too, and a[t] = T^-1 (a[t + 1] - u[t]) is the same model. y has no missing value.
+    """
+    inverse = np.linalg.inv(system.transition)
+    backwards = system._replace(
+        transition=inverse, state_cov=inverse @ system.state_cov @ inverse.mT
+    )
+    y = y[::-1]
+    head = run_filter(y[:handover], backwards)
+    every_state = np.arange(len(system.diffuse))
+    _, scalars, gains, changes, updated, marks = continue_filter(
+        head.log_density, head.final, y, *backwards[:5], every_state
+    )
+    # Each step but the last takes F w w' from the predicted covariance.
+    last = min(marks[0], len(y) - 1)
+    falls = changes[handover:last] * np.sqrt(scalars[handover:last, 1:2])
+    predicted = head.final[:-1] - falls.T @ falls
+    return updated[-1, ::2], predicted - np.outer(gains[last], gains[last]) / scalars[-1, 1]
+
+
 def square_root(cov: FloatArray) -> FloatArray:
     """Return L with L L' = cov, for covariances (..., m, m) that may be singular.
 
@@ -131,16 +176,20 @@ def draw_states(
     system: LinearSystem,
     rng: np.random.Generator,
     factors: tuple[FloatArray, FloatArray] | None = None,
+    handover: int | None = None,
 ) -> FloatArray:
     """Draw the states (n, m) given y, by Durbin and Koopman's mean correction.
 
     A draw of (a, y) with zero means, plus the smoothed mean of the data less that y, has the right
     distribution. ``factors`` are square roots of ``start_cov`` and ``state_cov``, if known.
+    A system that suits the rank-one filter may name the time at which that takes over.
     """
     start, loading = factors or (square_root(system.start_cov), square_root(system.state_cov))
     shocks = apply(loading, rng.standard_normal((len(y) - 1, loading.shape[-1])))
     first = start @ rng.standard_normal(start.shape[-1])
     states = propagate(system.transition, np.concatenate([first[None], shocks]))
     noise = np.sqrt(system.obs_var) * rng.standard_normal(y.shape)
-    filtered = run_filter(y - apply(system.design, states) - noise, system)
-    return states + smooth_means(system, filtered)
+    rest = y - apply(system.design, states) - noise
+    if handover is None:
+        return states + smooth_means(system, run_filter(rest, system))
+    return states + smooth_means(system, _run_by_rank_one(rest, system, handover))
