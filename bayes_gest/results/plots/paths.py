@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.draws import count_draws, take
+from bayes_gest.draws import batches, count_draws
 from bayes_gest.errors import NumericalError
-from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.plots.canvas import (
     BLUE,
@@ -173,25 +171,23 @@ def prior_draws(engine: Engine, rng: Rng, rows: Array | slice) -> tuple[Array, s
     """Simulate some rows from the prior. Also returns a heading."""
     observations = engine.observations
 
-    def simulate(draws: Draws) -> Array:
-        with np.errstate(all="ignore"):
-            responses = engine.simulate(draws, rng)[0]
-        finite(responses, "A series drawn from the prior", observations.table)
-        return shown_responses(engine, responses)[:, rows]
-
     # That some of the prior's series overflow is one of the things that this plot should show.
-    sample = Sample(engine.parameters.draw(_PRIOR_DRAWS, rng), 1, np.arange(_PRIOR_DRAWS))
-    parts = []
-    for chunk in sample.chunks(observations.values.size):
+    def simulate(draws: Draws) -> list[Array]:
         try:
-            parts.append(simulate(chunk))
+            with np.errstate(all="ignore"):
+                responses = engine.simulate(draws, rng)[0]
         except NumericalError:
-            for index in range(count_draws(chunk)):
-                with suppress(NumericalError):
-                    parts.append(simulate(take(chunk, slice(index, index + 1))))
-    if not parts:
+            count = count_draws(draws)
+            halves = batches(draws, -(-count // 2)) if count > 1 else ()
+            return [series for half in halves for series in simulate(half)]
+        is_finite = np.isfinite(responses).all(axis=(1, 2))
+        return list(shown_responses(engine, responses)[is_finite][:, rows])
+
+    sample = Sample(engine.parameters.draw(_PRIOR_DRAWS, rng), 1, np.arange(_PRIOR_DRAWS))
+    chunks = sample.chunks(observations.values.size)
+    responses = np.array([series for chunk in chunks for series in simulate(chunk)])
+    if not len(responses):
         raise NumericalError("Every series drawn from the prior overflows. Narrow the priors.")
-    responses = np.concatenate(parts)
     lost = _PRIOR_DRAWS - len(responses)
     heading = "prior predictive"
     if lost > 0:

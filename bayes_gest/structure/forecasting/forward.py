@@ -62,7 +62,8 @@ class History:
     def record(self, t: int, responses: Array) -> None:
         """Keep the responses (S, p) that were drawn at a time."""
         if self.values is not None:
-            recorded = self._as_recorded(responses, t)
+            # A path that has overflowed is lost, and its later rows must not stop the others.
+            recorded = self._as_recorded(np.where(np.isinf(responses), np.nan, responses), t)
             self.values[:, t] = np.where(self._replaced[t], recorded, self.values[:, t])
 
     def offsets(self, part: States, draws: Draws, count: int, t: int) -> Array:
