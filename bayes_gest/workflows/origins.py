@@ -157,7 +157,7 @@ class Origins:
         return scores, pareto_ks, refits
 
     def _densities(self, fit: Fit, start: int) -> LaterDensities:
-        engine, most_draws, _ = self.resolved(fit)
+        engine, most_draws, *_ = self.resolved(fit)
         sample = fit.source.sample.at_most(most_draws)
         steps = self.table.steps
         is_by_time = not self._in_turn and not np.diff(steps[start:]).all()
