@@ -36,7 +36,15 @@ def with_rows(table: Table, data: Any) -> Table:
     label = rows.labeller(axis, steps)
     earlier = {name: table.column(name) for name in table.covariates if name not in labels}
     columns, points = read_columns(
-        source, rows.order, label, table.responses, earlier, table.points, (), table.censoring
+        source,
+        rows.order,
+        label,
+        table.responses,
+        earlier,
+        table.points,
+        (),
+        table.censoring,
+        imputed=table.imputed_columns,
     )
     warn_of_lost_thousands(table, source, columns)
     return replace(lengthened(table, axis, columns | rows.labels, steps), points=points)
