@@ -37,6 +37,9 @@ from bayes_gest.structure.updating import MOST_REMEMBERED_STATES, Filters
 
 _MOST_ASSEMBLED = 2**19
 """The largest product of draws and times whose likelihoods are computed in one batch."""
+_QUICK_FROM = 5000
+"""The product of times and squared states from which the Chandrasekhar filter saves time outside a
+graph, where its second kernel is a second call from Python."""
 
 
 class GaussianEngine(KalmanEngine):
@@ -83,11 +86,19 @@ class GaussianEngine(KalmanEngine):
         return y - self.mu.predictor.offset(values, hold), system
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        is_short = self.observations.observed.sum() * self.mu.size**2 < _QUICK_FROM
+        return super().density(values, y, hold) if is_short else self._quick(values, y, hold)
+
+    def _quick(self, values: Values, y: Tensor, hold: Hold) -> Tensor:
+        """Return `density`, by the Chandrasekhar filter if that applies."""
         # From given starting values the covariance grows in every direction, and not by rank one.
-        if self.mu.size == 1 or self.mu.start_key in values or self._handover is None:
+        if self.mu.size < 2 or self.mu.start_key in values or self._handover is None:
             return super().density(values, y, hold)
         problem = self.problem(values, y, hold)
         return quick_density(*problem, self.mu.free, hold("", np.array(self._handover)))
+
+    def _quick_total(self, values: Values, hold: Hold = keep) -> Tensor:
+        return self._quick(values, hold("", self.observations.values), hold).sum()
 
     @property
     def _is_plain(self) -> bool:
@@ -97,9 +108,9 @@ class GaussianEngine(KalmanEngine):
     def sampled_likelihood(self) -> Likelihood:
         differenced = Differenced.of(self.mu, self.observations.values) if self._is_plain else None
         if differenced is None:
-            return self.likelihood()
+            return self.likelihood()._replace(graph=self._quick_total)
         if differenced.lasting:
-            return self.likelihood()._replace(many=differenced.totals)
+            return self.likelihood()._replace(graph=self._quick_total, many=differenced.totals)
         return Likelihood(
             differenced.total, differenced.total, many=differenced.totals, cost=self.cost
         )
@@ -126,12 +137,11 @@ class GaussianEngine(KalmanEngine):
 
     @cached_property
     def _handover(self) -> int | None:
-        """The time at which the Chandrasekhar filter takes over, if it applies and saves time."""
+        """The time at which the Chandrasekhar filter takes over, if it applies."""
         y = self.observations.values
-        m = self.mu.size
         seen = np.flatnonzero(~np.isnan(y[:, 0]))
         is_time_invariant = self.link is None and self.mu.p == 1 and len(self.mu.design) == 1
-        if not is_time_invariant or len(seen) != np.ptp(seen) + 1 or len(seen) * m**2 < 5000:
+        if not is_time_invariant or len(seen) != np.ptp(seen) + 1:
             return None
         diffuse_end = max(int(trial_filter(self.mu, y).source[-1]), seen[0])
         # That filter's rounding error grows with how far the covariance has yet to fall. It falls
