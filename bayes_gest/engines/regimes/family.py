@@ -5,7 +5,19 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
+from bayes_gest.arrays import (
+    MANY,
+    Array,
+    Draws,
+    Hold,
+    Rng,
+    Tensor,
+    Values,
+    is_symbolic,
+    keep,
+    matmul,
+    stack_last,
+)
 from bayes_gest.data import Table
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.posterior import Sweepable
@@ -76,9 +88,13 @@ class FamilyRegimes(RegimeEngine, SwitchingRegression):
             data = data.reshape((-1, _COVARIATES + len(predictor.coefficients)))
         # With an intercept alone, mu is one number, and its link is inverted once.
         mu = data[:, _OFFSET] if predictor.formula.offsets else 0.0
-        for j, name in enumerate(predictor.coefficients):
-            is_intercept = name == predictor.intercept
-            mu = mu + (values[name] if is_intercept else values[name] * data[:, _COVARIATES + j])
+        coefficients = [values[name] for name in predictor.coefficients]
+        if len(coefficients) >= MANY:
+            mu = mu + matmul(data[:, _COVARIATES:], stack_last(coefficients))
+        else:
+            for j, value in enumerate(coefficients):
+                is_intercept = predictor.coefficients[j] == predictor.intercept
+                mu = mu + (value if is_intercept else value * data[:, _COVARIATES + j])
         predictors = {"mu": mu, **self.linked_shapes(values)}
         trials = data[:, _TRIALS] if self.family.needs_trials else None
         density = self.family.logp(data[:, _Y], predictors, trials)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, stack_last
 from bayes_gest.data import Table
 from bayes_gest.draws import each_draw, stack_distinct
 from bayes_gest.engines.garch import statement
@@ -42,7 +42,9 @@ class GaussianRegimes(RegimeEngine, SwitchingLinear):
 
     def _row(self, values: Values, free: Tensor, data: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         mu = self.mu
-        row = [*self._weights(values), *(values[name] for name in mu.predictor.coefficients)]
+        row = self._weights(values)
+        if coefficients := [values[name] for name in mu.predictor.coefficients]:
+            row.append(stack_last(coefficients).T)
         row += [values[item.name] for term in mu.terms for item in term.effects().values()]
         if mu.size:
             system = mu.system(values)
