@@ -64,13 +64,13 @@ class Fit(Result):
         """The DataTree that ArviZ takes.
 
         ``posterior`` holds the free static parameters. ``log_likelihood`` holds
-        log p(y[t] | y[:t], parameters, starting values) at each observed time, and is computed on
-        first use. ``log_prior`` holds each parameter's factor of the prior.
+        log p(y[t] | y[:t], parameters, starting values) at each observed time, and is computed
+        only when its values are read. ``log_prior`` holds each parameter's factor of the prior.
 
         Every group has the same draws. If ``log_likelihood`` would pass 1 GB they are evenly spaced
         ones, with a warning, and ``full_posterior`` has them all.
         """
-        rows = self._checked_scores().rows
+        rows = self._engine.observations.rows
         groups = self.source.groups(with_log_likelihood=True)
         kept = self._sample.within_memory(len(rows), "`idata`", room=_ROOM_FOR_ARVIZ)
         if len(kept) < len(self._sample):
@@ -158,8 +158,9 @@ class Fit(Result):
         -------
         arviz.ELPDData
             ``elpd`` (higher is better; the deviance is -2 times it), ``se``, ``p``, and the
-            pointwise ``elpd_i`` and ``p_i``. Every draw is used, however long the series, unless
-            the model needs a filter so fine that only ``n_samples`` evenly spaced ones can be.
+            pointwise ``elpd_i`` and ``p_i``. Every draw is used, however long the series. A
+            costly filter runs at some, and a checked regression gives the others. If that check
+            fails and the filter is very costly, only ``n_samples`` evenly spaced draws are used.
         """
         is_conditional = flag(conditional, "conditional")
         cached = self._conditional_waic if is_conditional else self._checked_scores().waic
@@ -325,7 +326,7 @@ class Fit(Result):
         saved = storage.Saved(
             self.source.model.specification(), table, rows, self.source.trace, self.source.weighted
         )
-        has_log_likelihood = "idata" in vars(self) and self.source.scores.holds_every_draw
+        has_log_likelihood = "idata" in vars(self) and self.source.has_log_likelihood
         storage.write(path, saved, self.source.groups(with_log_likelihood=has_log_likelihood))
 
     def _headline(self) -> str:

@@ -17,7 +17,7 @@ from bayes_gest.progress import is_shown, shows_progress
 from bayes_gest.results import plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.anomalies import find_anomalies
-from bayes_gest.results.checking.uncertainty import residual_uncertainty
+from bayes_gest.results.checking.uncertainty import Predictions
 from bayes_gest.results.clusters import Clusters
 from bayes_gest.results.filtering import FilteredPaths
 from bayes_gest.results.forecasting import forecasts, predictive, risk
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CHECKING_DRAWS = 400
-"""How many draws residuals and plots average over."""
+"""How many draws plots, and residuals that need no one-step distribution, average over."""
 
 _PLOT_OPTIONS = {
     "fit": ("groups",),
@@ -238,7 +238,7 @@ class Result(ABC):
         """
         table = self._engine.observations.table
         quantile = self._quantile_residuals()
-        uncertainty = residual_uncertainty(self.source)
+        uncertainty = self._predictions.uncertainty
         is_shared = Clusters.of(self._engine, self._engine.observations.rows).share_times
         return diagnostics.diagnose(quantile, table, lags, groups, uncertainty, is_shared=is_shared)
 
@@ -419,14 +419,11 @@ class Result(ABC):
 
     def _checked_one_step(self) -> OneStep:
         warn_if_inexact(self.source.resolved)
-        return self._one_step
+        return self._predictions.one_step
 
     @cached_property
-    def _one_step(self) -> OneStep:
-        # The longer the series, the less its predictive distributions differ between draws.
-        count = np.clip(500 * CHECKING_DRAWS // len(self._engine.observations), 40, CHECKING_DRAWS)
-        engine, most_draws, _ = self.source.resolved
-        return residuals.mix_one_step(engine, self._sample.at_most(min(int(count), most_draws)))
+    def _predictions(self) -> Predictions:
+        return Predictions(self.source)
 
     def _quantile_residuals(self) -> pd.DataFrame:
         values = residuals.quantile_residuals(
@@ -440,7 +437,7 @@ class Result(ABC):
             return exact
         y = self._engine.observations.values
         quantile = self._quantile_residuals().to_numpy()
-        return auxiliary.approximate_statistics(y, self._one_step, quantile)
+        return auxiliary.approximate_statistics(y, self._predictions.one_step, quantile)
 
     def _forecast_sample(self) -> Sample:
         return self._sample

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_gest import progress
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.data import Table
@@ -17,9 +18,10 @@ from bayes_gest.parameters.densities import log_prior_densities
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.convergence import diagnostics, sampling_problems, summarise
 from bayes_gest.results.finite import finite_paths
+from bayes_gest.results.on_demand import on_demand
 from bayes_gest.results.protocol import StatedModel
 from bayes_gest.results.sample import Sample
-from bayes_gest.results.scoring import Scores
+from bayes_gest.results.scoring import Scores, label_densities, warn_if_inexact
 from bayes_gest.results.updating import Weighted, sampling_options
 from bayes_gest.structure import Engine, Paths, Resolved
 from bayes_gest.structure.dither import dither
@@ -163,14 +165,34 @@ class Sampled(Source):
     @cached_property
     def scores(self) -> Scores:
         """The one-step densities, given the diffuse states' starting values."""
-        return Scores.given_starts(self.engine, self.sample, self.rng("starts"))
+        rng = self.rng("starts")
+        return Scores.given_starts(self.engine, self.sample, rng, lambda: self.resolved)
+
+    @property
+    def has_log_likelihood(self) -> bool:
+        """Whether the densities of every draw have been computed, and are in memory."""
+        scores = vars(self).get("scores")
+        return scores is not None and "log_likelihood" in vars(scores) and scores.holds_every_draw
+
+    def _log_likelihood(self) -> xr.DataArray:
+        """Return the densities of every draw. No filter is checked or run until they are read."""
+        show = progress.is_shown()
+
+        def compute(positions: Array) -> Array:
+            with progress.waiting("log_likelihood", show):
+                warn_if_inexact(self.scores.resolved)
+                return dither(self.scores.at(positions))
+
+        rows = self.engine.observations.rows
+        shape = self.sample.chains, len(self.sample.labels), len(rows)
+        return label_densities(on_demand(compute, shape), self.engine, self.sample, rows)
 
     def groups(self, *, with_log_likelihood: bool) -> dict[str, xr.Dataset]:
         """Return ArviZ's groups."""
         groups = labelled.sampler_groups(self.engine, self.trace)
         groups["observed_data"] = labelled.observed_group(self.engine)
         if with_log_likelihood:
-            groups["log_likelihood"] = self.scores.for_arviz().to_dataset()
+            groups["log_likelihood"] = self._log_likelihood().to_dataset()
             names = labelled.tree_names(self.log_prior, self.engine.parameters.coords)
             factors = {
                 names[name]: (("chain", "draw"), self.sample.by_chain(dither(values.ravel())))

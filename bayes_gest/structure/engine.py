@@ -39,6 +39,10 @@ class Resolved(NamedTuple):
     """How many draws a filter so fine can score in reasonable time."""
     problem: str | None = None
     """Sentences for a warning, with the size of the error, if it is too large."""
+    seconds: float = 0.0
+    """Roughly what `one_step_density` takes for each draw, by counted work; or 0 if it is cheap."""
+    rough: "Resolved | None" = None
+    """The same model with a much quicker filter, which has not passed the check."""
 
 
 class Engine(ABC):

@@ -121,7 +121,7 @@ def thinned_fit(request, monkeypatch):
         monkeypatch.setattr(sample, "MOST_NUMBERS", 600 * ROWS)
         monkeypatch.setattr(scoring, "MOST_NUMBERS", 600 * ROWS)
     else:
-        monkeypatch.setattr(Engine, "resolved", lambda engine, _: Resolved(engine, 600))
+        monkeypatch.setattr(Engine, "resolved", lambda engine, _: Resolved(engine, 40))
     return conjugate_fit()
 
 

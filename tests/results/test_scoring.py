@@ -193,7 +193,7 @@ def checks(monkeypatch):
             calls.append(self.mu.start_key in draws)
             finer = copy.copy(self)
             finer.__class__ = Finer
-            return Resolved(finer, 60, "The filter is 9 out.")
+            return Resolved(finer, 40, "The filter is 9 out.")
 
         def fit_problems(self, draws, method=None):
             return []
@@ -225,8 +225,9 @@ def test_scores_and_residuals_use_the_checked_filter_and_pass_on_its_warning(che
     model = bg.GaussianSSM("y ~ rw()", DATA)
     fit = fit_at(model, WALK, 120)
     assert warned_once(fit.waic).elpd > 90 * (N - 3)
-    assert_array_equal(warned_once(lambda: fit.idata).log_likelihood["draw"], np.arange(120))
-    assert warned_once(fit.loo).n_samples == 60
+    pointwise = warned_once(fit.idata.log_likelihood["y"].load)
+    assert_array_equal(pointwise["draw"], np.arange(120))
+    assert warned_once(fit.loo).n_samples == 40
     for call in fit.waic, fit.loo, fit.dic, fit.residuals, fit.diagnose, lambda: fit.plot("pit"):
         warned_once(call)
     assert warned_once(lambda: bg.compare({"a": fit}))["elpd"].item() > 0

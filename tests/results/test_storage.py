@@ -111,7 +111,7 @@ def test_a_file_of_the_first_release_keeps_its_independent_priors(tmp_path):
 
 def test_arviz_opens_the_file(path):
     fit = bg.load(path)
-    expected = fit.idata
+    expected = fit.idata.load()
     fit.save(path)
     with az.from_netcdf(path) as tree:
         for group in expected.children:

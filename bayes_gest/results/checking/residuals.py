@@ -1,5 +1,7 @@
 """One-step residuals."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -29,16 +31,22 @@ def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> 
 
     ``known`` marks where there is one, for draws that hold the diffuse states' starting values.
     """
+    by_chunk = map(engine.one_step, sample.chunks(engine.observations.values.size))
+    return mixture_of(engine, by_chunk, has_residual(engine) if known is None else known)
+
+
+def mixture_of(engine: Engine, by_chunk: Iterable[OneStep], known: Array) -> OneStep:
+    """Average predictive distributions (S, n, p), which come a few draws at a time."""
     y = engine.observations.values
-    known = has_residual(engine) if known is None else known
+    count = 0
     totals = np.zeros((5, *y.shape))
-    for draws in sample.chunks(y.size):
-        one_step = engine.one_step(draws)
+    for one_step in by_chunk:
+        count += len(one_step.cdf)
         with np.errstate(all="ignore"):
             error = one_step.mean - y
             parts = (error, error**2, one_step.variance, one_step.cdf_below, one_step.cdf)
             totals += [part.sum(axis=0) for part in parts]
-    error, square, variance, below, cdf = np.where(known, totals / len(sample), np.nan)
+    error, square, variance, below, cdf = np.where(known, totals / count, np.nan)
     table = engine.observations.table
     below, cdf = past_limits(below, cdf, engine.observations.open_sides[:, None] * known)
     finite(np.where(known, below + cdf, 0)[None], "The one-step distribution function", table)

@@ -29,10 +29,10 @@ def sensitivity(source: Sampled) -> pd.DataFrame:
         values = np.stack(list(varying.values()), axis=-1, dtype=float)
         prior = sum(source.log_prior.values(), np.zeros(values.shape[:2]))
         finite(prior, "The log prior", source.engine.observations.table)
-        pointwise = source.scores.log_likelihood
+        scores = source.scores
         table.loc[list(varying), "prior"] = _power_sensitivity(values, prior)
         table.loc[list(varying), "likelihood"] = _power_sensitivity(
-            values[:, pointwise["draw"].values], pointwise.values.sum(axis=-1)
+            values[:, scores.sample.labels], scores.totals
         )
     prior_matters, data_matter = (table[column] >= _THRESHOLD for column in table)
     readings = ["prior and data both pull", "the prior outweighs the data"]

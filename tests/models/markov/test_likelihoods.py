@@ -118,7 +118,7 @@ def test_where_kims_filter_fails_particles_take_over():
     assert terms.sum() + system.flat_gain - collapsed > 1.5
     assert model.log_likelihood(params) == pytest.approx(terms.sum() + system.flat_gain, abs=0.3)
     draws = {name: value[None] for name, value in values.items()}
-    engine, _, problem = model.engine.resolved(draws)
+    engine, _, problem, *_ = model.engine.resolved(draws)
     assert problem is None
     assert engine.one_step_density(draws)[0, 2:].sum() == pytest.approx(terms[2:].sum(), abs=0.3)
 
