@@ -251,18 +251,21 @@ class Family:
         trials: Number = None,
         side: int = 0,
         upper: Number = None,
+        *,
+        most: float = np.inf,
     ) -> Number:
         """Return the PyTensor log-density of y in the support, from link-scale parameters.
 
         With a ``side`` of -1 it is log P(Y <= y) instead, and with 1, log P(Y >= y). With -2
         or 2 the probability of the least or the greatest value is left out of that tail. With
         ``upper`` it is log P(y < Y < upper), for a continuous family and vectors in its support.
+        If a graph's y is known to be at ``most`` a small count, its lower tail is a short sum.
         """
         tensors = {name: xp.as_tensor(predictors[name]) for name in self._links}
         trials = None if trials is None else xp.as_tensor(trials)
         if upper is not None:
             return self._log_interval(xp.as_tensor(y), xp.as_tensor(upper), tensors)
-        return self._log_density(y if side else xp.as_tensor(y), tensors, trials, side)
+        return self._log_density(y if side else xp.as_tensor(y), tensors, trials, side, most=most)
 
     @_silent
     def log_density(
@@ -396,6 +399,8 @@ class Family:
         trials: Number,
         side: int = 0,
         upper: Number = None,
+        *,
+        most: float = np.inf,
     ) -> Number:
         checks.check_trials(self._definition, trials)
         if upper is not None:
@@ -411,7 +416,7 @@ class Family:
         distribution, outside = self._linked_distribution(at_nodes, trials)
         fixed = self._linked_distribution(constants, trials)[0]
         scale = self._rough_scale(constants, y)
-        tail = log_tail(distribution, fixed, y, side, self._definition.support, trials, scale)
+        tail = log_tail(distribution, fixed, y, side, self._definition.support, trials, scale, most)
         return xp.without_nodes(tail if outside is None else xp.where(outside, -np.inf, tail))
 
     def _log_interval(

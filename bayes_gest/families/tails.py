@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_gest.arrays import namespace
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.definition import Distribution
@@ -164,15 +165,10 @@ def outer_tail(
     return xp.minimum(below, above), xp.where(below > above, 1.0, -1.0)
 
 
-def _is_short(last: Number, first: float) -> bool:
-    """Tell whether the counts from ``first`` to ``last`` are known, and few enough to sum."""
-    return xp.is_plain(last) and bool(np.max(last) < first + 2 * _TERMS)
-
-
 def _sum_up_to(distribution: Distribution, first: float, last: Number) -> Number:
-    counts = np.arange(first, np.max(last) + 1)
+    counts = namespace(last).arange(first, last.max() + 1)
     return _log_sum(
-        xp.where(counts <= last, distribution.log_density(np.minimum(counts, last)), NOTHING)
+        xp.where(counts <= last, distribution.log_density(xp.minimum(counts, last)), NOTHING)
     )
 
 
@@ -180,8 +176,6 @@ def _discrete(
     distribution: Distribution, fixed: Distribution, y: Number, side: int, first: float, top: Number
 ) -> Number:
     last = y - int(side > 0)  # the tails are the counts up to this, and those after it
-    if side < 0 and _is_short(last, first):
-        return _sum_up_to(distribution, first, last)
     inner = xp.maximum(xp.minimum(last, top - 1), first)
     is_up = (fixed.log_density(xp.minimum(inner + 1, top)) < fixed.log_density(inner)) & (
         last > first
@@ -227,13 +221,14 @@ def _short_of_end(
     support: Support,
     trials: Number,
     scale: Number,
+    is_short: bool,
 ) -> Number:
     """Return a log tail without the probability of its end. For counts that is the lower one."""
     if not support.discrete:
         inner, log_share = distribution.without_atoms()
         between = replace(support, atoms=())
         return log_share + _continuous(inner, fixed.without_atoms()[0], y, side, between, scale)
-    if _is_short(y, support.lower):
+    if is_short:
         return _sum_up_to(distribution, support.lower + 1, y)
     tail = log_tail(distribution, fixed, y, side, support, trials, scale)
     least = distribution.log_density(support.lower + 0 * y)
@@ -248,16 +243,23 @@ def log_tail(
     support: Support,
     trials: Number,
     scale: Number,
+    most: float = np.inf,
 ) -> Number:
     """Return log P(Y <= y) for a ``side`` of -1, or log P(Y >= y) for 1. See also `SHORT_OF_END`.
 
     Everything has a last axis of length 1, for the nodes. ``fixed`` is ``distribution`` with its
     parameters held constant, and ``scale`` a rough spread of a distribution on the real line.
+    ``most`` bounds a y that is a graph.
     """
+    most = np.max(y, initial=0.0) if xp.is_plain(y) else most
+    is_short = bool(most < support.lower + 2 * _TERMS)  # few enough counts to sum
     if abs(side) == SHORT_OF_END:
-        return _short_of_end(distribution, fixed, y, side // SHORT_OF_END, support, trials, scale)
+        side //= SHORT_OF_END
+        return _short_of_end(distribution, fixed, y, side, support, trials, scale, is_short)
     if support.discrete:
         if (closed := distribution.log_tail(y, side)) is not None:
             return closed
+        if side < 0 and is_short:
+            return _sum_up_to(distribution, support.lower, y)
         return _discrete(distribution, fixed, y, side, support.lower, support.top(trials))
     return _continuous(distribution, fixed, y, side, support, scale)

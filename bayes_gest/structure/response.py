@@ -209,7 +209,9 @@ class Response:
                 mass = self.family.logp(lower + shift, chosen, upper=upper + shift)
                 parts.append(mass - pt.log(width))
             elif kind:
-                parts.append(self.family.logp(self._points[rows], chosen, trials, kind))
+                limits = self._points[rows]
+                tail = self.family.logp(hold("", limits), chosen, trials, kind, most=limits.max())
+                parts.append(tail)
             else:
                 values = hold("", self.y[rows]) if y is None else y[rows]
                 parts.append(self.family.logp(values, chosen, trials))
