@@ -312,26 +312,30 @@ def uncertainty(
     unknown = ~mode.basis.any(axis=1) | (loose > 0.1 * loose.max(axis=0, initial=0.0)).any(axis=1)
     errors = {}
     intervals = {}
+    estimates, above, below = (
+        parameters.constrain(mode.x + step)[0] for step in (0.0, 1e-4 * root.T, -1e-4 * root.T)
+    )
     for item in parameters.free:
         place = parameters.slices[item.name]
+        estimate = np.asarray(estimates[item.name])
 
         def value(x: Array, name: str = item.name) -> Array:
             return np.asarray(parameters.constrain(x)[0][name])
 
-        derivatives = (value(mode.x + 1e-4 * root.T) - value(mode.x - 1e-4 * root.T)) / 2e-4
+        derivatives = (above[item.name] - below[item.name]) / 2e-4
         error = np.sqrt((derivatives**2).sum(axis=0))
         if isinstance(item.domain, Interval):
-            half_width = np.zeros(len(mode.x))
-            half_width[place] = _CRITICAL * np.linalg.norm(root[place], axis=1)
-            ends = np.sort([value(mode.x - half_width), value(mode.x + half_width)], axis=0)
             if item.name in parameters.jointly:
-                ends = item.domain.around(value(mode.x), _CRITICAL * error)
+                ends = item.domain.around(estimate, _CRITICAL * error)
             elif item.name in parameters.centred:  # an sd: symmetric on the log scale
-                sd = value(mode.x)
-                ends = np.exp(item.domain.around(np.log(sd), _CRITICAL * error / sd))
+                ends = np.exp(item.domain.around(np.log(estimate), _CRITICAL * error / estimate))
+            else:
+                half_width = np.zeros(len(mode.x))
+                half_width[place] = _CRITICAL * np.linalg.norm(root[place], axis=1)
+                ends = np.sort([value(mode.x - half_width), value(mode.x + half_width)], axis=0)
             missing = unknown[place].reshape(item.shape)
         else:
-            ends = item.domain.around(value(mode.x), _CRITICAL * error)
+            ends = item.domain.around(estimate, _CRITICAL * error)
             missing = item.domain.sharing(unknown[place], item.shape)
         errors[item.name] = np.where(missing, np.nan, error)
         intervals[item.name] = np.where(missing, np.nan, ends)

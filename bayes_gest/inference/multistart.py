@@ -18,6 +18,8 @@ _BUDGET = 3e6
 """The microseconds that a search may take, by `Objective.cost`."""
 _MOST_STARTS = 64
 """The limit on scattered starts, however cheap the function is."""
+_MOST_DIFFERENCES = 32
+"""With more parameters than this, a gradient is quicker than a difference in each."""
 
 
 def may_be_zero(parameters: Parameters) -> Array:
@@ -177,17 +179,15 @@ def explore(
     if not len(x):
         return np.zeros((0, len(x))), np.zeros(0)
     coordinates = Coordinates(parameters, folded=folded)
-    has_gradient = objective.with_gradient and not folded
-    units = np.diag(coordinates.unit)
+    has_gradient = objective.with_gradient and (not folded or len(x) > _MOST_DIFFERENCES)
 
     def function(points: Array) -> Array:
         return objective.at_each(coordinates.unconstrained(points))
 
     def gradients(points: Array, known: Array) -> Array:
         if has_gradient:
-            return np.array(
-                [objective.along(row, units)[1] for row in coordinates.unconstrained(points)]
-            )
+            pairs = zip(coordinates.unconstrained(points), coordinates.slopes(points), strict=True)
+            return np.array([objective.along(row, np.diag(slopes))[1] for row, slopes in pairs])
         moved = function(np.concatenate(points[:, None] + _STEP * np.eye(len(x))))
         return np.nan_to_num((moved.reshape(points.shape) - known[:, None]) / _STEP, neginf=0.0)
 
@@ -279,6 +279,9 @@ def _bfgs_update(inverse: Array, step: Array, change: Array, fresh: Array) -> Ar
     """Apply the BFGS update to inverse Hessians. Where the function was convex, steps grow."""
     product = (step * change).sum(axis=1)[:, None, None]
     first = product / (change**2).sum(axis=1)[:, None, None] * np.eye(step.shape[1])
-    left = np.eye(step.shape[1]) - step[:, :, None] * change[:, None] / product
-    new = left @ np.where(fresh[:, None, None], first, inverse) @ left.mT
-    return np.where(product > 0, new + step[:, :, None] * step[:, None] / product, 2 * inverse)
+    old = np.where(fresh[:, None, None], first, inverse)
+    image = old @ change[:, :, None] / product
+    column = step[:, :, None]
+    weight = (1 + change[:, None] @ image) / product
+    new = old + column * (weight * column - image).mT - image * column.mT
+    return np.where(product > 0, new, 2 * inverse)
