@@ -38,6 +38,7 @@ class GivenRows:
                 data = data.dropna(how="all")
         self._data, self.index = as_frame(data, unnamed, time)
         self._given_index = self.index
+        self._substitutes: dict[str, pd.Series] = {}
         self._move_levels(time, groupings, covariates)
         self.names = [str(name) for name in self._data.columns]
         self._drop_empty_rows(None if time is None else str(time))
@@ -55,12 +56,18 @@ class GivenRows:
 
     def column(self, name: str) -> pd.Series:
         """Return a column, numbered from 0."""
+        if name in self._substitutes:
+            return self._substitutes[name]
         positions = self._positions(name)
         if not positions:
             raise FormulaError(f"The data have no column `{name}`. {self.advice(name)}")
         if len(positions) > 1:
             raise DataError(f"{len(positions)} columns are named `{name}`. Rename or drop some.")
         return self._at(positions[0])
+
+    def substitute(self, name: str, values: pd.Series) -> None:
+        """Have `column` give other values, and leave the user's data as they are."""
+        self._substitutes[name] = values
 
     def advice(self, name: str) -> str:
         """Say why a column may be absent: the file was misread, or the name misspelt."""
