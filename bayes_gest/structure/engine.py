@@ -10,7 +10,7 @@ too, and the latent arrays of a sampler that drew any.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -116,8 +116,11 @@ class Engine(ABC):
         """Draw new responses (S, n, p) given the paths."""
 
     @abstractmethod
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        """Return log p(y[t] | paths, parameters), (S, n); 0 where nothing is observed."""
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        """Return log p(y[t] | paths, parameters), (S, rows); 0 where nothing is observed.
+
+        The paths are those of the rows from ``first`` on.
+        """
 
     @abstractmethod
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
@@ -285,6 +288,14 @@ class Engine(ABC):
     def with_covariates(self, draws: Draws, future: Table, rng: Rng) -> Draws:
         """Add to draws the imputed covariates' values that they lack, on all of ``future``."""
         return draws
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        """Yield what `forecast` starts from after each number of rows, which must increase.
+
+        It takes one pass of the filter for them all, and needs no latent arrays. See
+        `forecasting.memories`. It is None if the filter cannot do that, or is not exact enough.
+        """
+        return None
 
     def density_ahead(self, draws: Draws, table: Table) -> Array:
         """Score the last row of a longer table, (S,), by the filter, as a forecast would."""
