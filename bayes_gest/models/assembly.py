@@ -192,7 +192,7 @@ def _are_one_series(layers: Sequence[Layer]) -> bool:
     return all(start.kind == "diffuse" for path in paths for start in path.starts)
 
 
-def _layered(
+def layered_predictor(
     name: str,
     formula: Formula,
     table: Table,
@@ -200,7 +200,7 @@ def _layered(
     scale: Scale,
     options: Mapping[str, Any],
 ) -> Layered:
-    """Make the predictor of one distribution parameter."""
+    """Make the predictor of one distribution parameter, or of an imputed covariate."""
     by_group = read_names(options.get("by_group"), "by_group")
     stated = statement.stated(options["priors"])
     layers: list[Layer] = []
@@ -315,7 +315,7 @@ def family_engine(
     parts = {}
     for name, formula in formulas.items():
         scale = _scale(name, response, table, is_gaussian=is_gaussian)
-        parts[name] = _layered(name, formula, table, responses, scale, options)
+        parts[name] = layered_predictor(name, formula, table, responses, scale, options)
 
     mu = parts["mu"]
     items = [item for part in parts.values() for item in part.parameters]

@@ -68,6 +68,8 @@ class GammaBetaSSM(Model):
     spacing
         ``"calendar"`` or ``"rows"``, as for `GaussianSSM`; or ``"elapsed"`` for times on no grid:
         each row is then discounted by ``discount`` to the power of the time since the last.
+    impute
+        As for `GaussianSSM`.
 
     Examples
     --------
@@ -97,6 +99,7 @@ class GammaBetaSSM(Model):
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
+        impute: Mapping[str, str] | None = None,
     ) -> None:
         choice(spacing, "spacing", _SPACINGS, FormulaError)
         options: dict[str, Any] = {"family": _family_name(family)}
@@ -111,7 +114,9 @@ class GammaBetaSSM(Model):
         shape = read_shape(
             [parsed], options, families.get("normal" if squared else options["family"])
         )
-        self._state([parsed], data, options, _responder(parsed, options).columns, **shape)
+        self._state(
+            [parsed], data, options, _responder(parsed, options).columns, impute=impute, **shape
+        )
 
     def _is_of_volatility(self) -> bool:
         return bool(self._options["squared"] or CONJUGATES[self._options["family"]].signed)

@@ -105,6 +105,8 @@ class GarchSSM(Model):
         As for `GEST`, with one response. Each series has its own recursion. The replicates of a
         time share its variance, and pass on the mean of their news. The recursion reads a
         censored response as its limit. A formula with state terms takes no groups or replicates.
+    impute
+        As for `GaussianSSM`, for the covariates of a mean with no state term.
 
     Examples
     --------
@@ -136,6 +138,7 @@ class GarchSSM(Model):
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
+        impute: Mapping[str, str] | None = None,
     ) -> None:
         parsed = read_formula(formula)
         if spacing == "continuous":
@@ -166,7 +169,9 @@ class GarchSSM(Model):
         options |= {"censor_below": censor_below, "censor_above": censor_above}
         options |= {"priors": priors, "time": time, "spacing": spacing}
         shape = read_shape(formulas, options, families.get(options["family"]))
-        self._state(formulas, data, options, _responder(parsed, options).columns, **shape)
+        self._state(
+            formulas, data, options, _responder(parsed, options).columns, impute=impute, **shape
+        )
 
     def _is_of_volatility(self) -> bool:
         return True

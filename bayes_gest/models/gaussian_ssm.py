@@ -66,6 +66,11 @@ class GaussianSSM(Model):
         With ``spacing="continuous"``, the length of a step: ``"1D"`` for dates, or 1 for numbers.
     weights, censor_below, censor_above
         As for `GEST`, whose model this then is. They take one response.
+    impute
+        A formula for each covariate that may be missing, such as ``{"pm10": "ar(1)"}``, or for its
+        logarithm, ``{"log(pm10)": "ar(1)"}``. It is a model of this kind, fitted jointly, whose
+        parameters start with the covariate's name. The missing values are integrated out, and so
+        are future ones unless a forecast is given them.
 
     Examples
     --------
@@ -93,6 +98,7 @@ class GaussianSSM(Model):
         weights: str | None = None,
         censor_below: float | str | None = None,
         censor_above: float | str | None = None,
+        impute: Mapping[str, str] | None = None,
     ) -> None:
         options: dict[str, Any] = {"family": noise_name(family), "shocks": noise_name(shocks)}
         options |= {"variance": variance, "priors": priors}
@@ -104,7 +110,7 @@ class GaussianSSM(Model):
         shape = read_shape(formulas, options, respond.family)
         if len(formulas[0].responses) > 1:
             check_several_responses(options)
-        self._state(formulas, data, options, respond.columns, **shape)
+        self._state(formulas, data, options, respond.columns, impute=impute, **shape)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
@@ -118,7 +124,9 @@ class GaussianSSM(Model):
             return RobustEngine(linear)
         if respond.family.name == "normal":
             return linear
-        return StudentNoiseEngine(linear, _gest_engine(formula, table, options))
+        gest = _gest_engine(formula, table, options)
+        # The Gibbs sampler of the noise's scales takes the covariates as known.
+        return gest if table.imputed_columns else StudentNoiseEngine(linear, gest)
 
 
 def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:

@@ -61,6 +61,8 @@ class GEST(Model):
         it is found from the data, if ``sigma`` has terms and ties could make it shrink.
     priors, time, spacing, group, by_group, replicates, unit
         As for `GaussianSSM`.
+    impute
+        As for `GaussianSSM`.
 
     Examples
     --------
@@ -93,6 +95,7 @@ class GEST(Model):
         censor_above: float | str | None = None,
         sized_by: str | None = None,
         resolution: float | None = None,
+        impute: Mapping[str, str] | None = None,
     ) -> None:
         options = {"family": family, "sigma": sigma, "nu": nu, "tau": tau, "links": links}
         options |= {"trials": trials, "weights": weights}  # type: ignore[dict-item]
@@ -120,7 +123,7 @@ class GEST(Model):
         shared |= {"resolution": read_resolution(resolution, respond.family)}
         options |= shared
         shape = read_shape(formulas, options, respond.family)
-        self._state(formulas, data, options, respond.columns, **shape)
+        self._state(formulas, data, options, respond.columns, impute=impute, **shape)
 
     def stationary_moments(self, params: Mapping[str, Any]) -> dict[str, float]:
         """Return the long-run ``mean`` and ``variance`` of the response.

@@ -56,6 +56,8 @@ class GLARMA(Model):
         As for `GEST`. A censored count's residual is that of its limit.
     priors, time, spacing
         As for `GaussianSSM`, with no continuous time.
+    impute
+        As for `GaussianSSM`.
 
     Examples
     --------
@@ -84,6 +86,7 @@ class GLARMA(Model):
         weights: str | None = None,
         censor_below: float | str | None = None,
         censor_above: float | str | None = None,
+        impute: Mapping[str, str] | None = None,
     ) -> None:
         residuals = residuals.lower() if isinstance(residuals, str) else residuals
         options: dict[str, Any] = {"family": family, "ar": _lags("ar", ar), "ma": _lags("ma", ma)}
@@ -106,7 +109,7 @@ class GLARMA(Model):
         options |= {"censor_below": censor_below, "censor_above": censor_above}
         respond = _responder(parsed, options)
         shape = read_shape([parsed], options, respond.family)
-        self._state([parsed], data, options, respond.columns, **shape)
+        self._state([parsed], data, options, respond.columns, impute=impute, **shape)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options

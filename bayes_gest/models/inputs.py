@@ -32,6 +32,8 @@ class Inputs:
     censoring: Censoring | None = None
     weights: str | None = None
     """The column in which a 0 makes the response missing."""
+    imputed: Sequence[str] = ()
+    """The covariates that may be missing. Their own formulas are among the others."""
 
     @property
     def lags(self) -> dict[str, float]:
@@ -39,7 +41,7 @@ class Inputs:
         lags = dict(self.others)
         for name, lag in self._lagged_columns():
             lags[name] = min(lag, lags.get(name, np.inf))
-        return lags
+        return lags | dict.fromkeys(self.imputed, 0)
 
     def read(self, data: Any, time: str | None, spacing: str) -> Table:
         """Read the data that a model is built on."""
@@ -57,6 +59,7 @@ class Inputs:
             amounts={name for formula in self.formulas for name in formula.amounts},
             suits=self._suits_step,
             censoring=self.censoring,
+            imputed=self.imputed,
         )
         table = with_exact_ends(self._without_zero_weights(table, 0))
         calls = [call for formula in self.formulas for call in formula.shrunk]

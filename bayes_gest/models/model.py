@@ -22,6 +22,7 @@ from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, 
 from bayes_gest.inference.likelihood import log_likelihood_at, maximise
 from bayes_gest.inference.records import AUTO, Sampling, Trace
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
+from bayes_gest.models.imputation import Imputation
 from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.joint_priors import read_joint_priors, record_joint_priors
 from bayes_gest.models.plain import from_plain, to_plain
@@ -76,6 +77,8 @@ class Model(ABC):
         data: Any,
         options: dict[str, Any],
         other_columns: Mapping[str, float] | None = None,
+        *,
+        impute: Mapping[str, str] | None = None,
         **reading: Any,
     ) -> None:
         """Read the data and make the engine. The first formula has the response.
@@ -85,19 +88,28 @@ class Model(ABC):
         columns = dict(other_columns or {})
         if reading.get("weights") is not None:
             columns.setdefault(reading["weights"], np.inf)  # no forecast reads a weight
-        inputs = Inputs(formulas, columns, **reading)
+        imputation = Imputation(impute, formulas, columns, reading.get("layout"))
+        inputs = Inputs(
+            [*formulas, *imputation.formulas], columns, **reading, imputed=imputation.columns
+        )
         table = data
         if not isinstance(data, Table):
             spacing = self.other_spacings.get(str(options["spacing"]), options["spacing"])
             table = inputs.read(data, options["time"], spacing)
-        vars(self).update(_formula=formulas[0].text, _options=options, reference_rows=len(table))
-        vars(self).update(inputs=inputs, engine=self._make_engine(formulas, table))
+        vars(self).update(_formula=formulas[0].text, reference_rows=len(table), inputs=inputs)
+
+        def response_engine(priors: Any) -> Engine:
+            vars(self)["_options"] = options | {"priors": priors}
+            return self._make_engine(formulas, table)
+
+        vars(self)["engine"] = imputation.engine(table, options["priors"], response_engine)
         if table is not data:
             inputs.check(table)
             if self._is_of_volatility():
                 warn_of_prices(self.engine.parts["mu"].predictor)
+        stated = options | ({"impute": impute} if impute else {})
         vars(self)["_options"] = copy.deepcopy(
-            {k: dict(v) if isinstance(v, Mapping) else v for k, v in options.items()}
+            {k: dict(v) if isinstance(v, Mapping) else v for k, v in stated.items()}
         )
 
     @abstractmethod
@@ -296,7 +308,9 @@ class Model(ABC):
             too_short = [
                 name
                 for name, lag in self.inputs.lags.items()
-                if name in table.covariates and extra_steps > lag
+                if name in table.covariates
+                and extra_steps > lag
+                and name not in table.imputed_columns
             ]
             if too_short:
                 raise ValueError(
@@ -428,8 +442,8 @@ class Model(ABC):
         estimators = engine.estimators
         method = self._integration(method, estimators)
         engine.check_estimable()
-        for part in engine.parts.values():
-            part.predictor.check_determined(engine.parameters.fixed)
+        for predictor in engine.predictors:
+            predictor.check_determined(engine.parameters.fixed)
         with naming_heavy_weights(engine):
             if method in estimators:
                 maximum = estimators[method]()

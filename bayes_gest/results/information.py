@@ -5,6 +5,7 @@ out under a flat prior would make a model's score depend on whether an effect is
 or as a coefficient.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -50,6 +51,7 @@ def information(source: Maximised, rows: Array) -> Information:
 
     The other observations still inform the filter.
     """
+    source = _of_response(source)
     engine = source.engine
     maximum = source.maximum
     is_whole = len(rows) == len(engine.observations.rows)
@@ -72,6 +74,17 @@ def information(source: Maximised, rows: Array) -> Information:
     return Information(
         float(log_likelihood), engine.parameters.marginal_size + start_count, len(rows)
     )
+
+
+def _of_response(source: Maximised) -> Maximised:
+    """Hold the parameters of imputed covariates, which come last, at their estimates."""
+    maximum = source.maximum
+    held = copy.copy(source)
+    held.engine = source.engine.given_covariates(maximum.values)
+    if maximum.covariance is not None and held.engine is not source.engine:
+        size = held.engine.parameters.marginal_size
+        held.maximum = maximum._replace(covariance=maximum.covariance[:size, :size])
+    return held
 
 
 def _start_volume(engine: Engine, values: Values) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.sparse import csr_array
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.arrays import Array, Hold, Tensor, Values, is_symbolic, keep, namespace, stack_last
 from bayes_gest.data import Table
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Evaluated, Evaluator, Expression, constant
@@ -206,7 +206,7 @@ class ImputedEffects:
             slopes = [values[name] for name in coefficients]
             change = basis.curves(function(values, hold)) - hold("", stand_ins)
             if is_symbolic(change, *slopes):
-                by_lag = pt.dot(pt.stack(slopes).reshape(shape), hold("", basis.weights.T))
+                by_lag = pt.dot(stack_last(slopes).reshape(shape), hold("", basis.weights.T))
                 return pt.dot(change, by_lag).ravel()[hold("", entries)]
             stacked = np.stack(np.broadcast_arrays(*slopes), axis=-1)
             effects = change @ (stacked.reshape(*stacked.shape[:-1], *shape) @ basis.weights.T)

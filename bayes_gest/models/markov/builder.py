@@ -17,6 +17,7 @@ from bayes_gest.engines.markov.linear import GaussianMarkov
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.models import statement
+from bayes_gest.models.imputation import refuse_with_regimes
 from bayes_gest.models.markov.results import MarkovEstimate, MarkovFit
 from bayes_gest.models.model import Model
 from bayes_gest.models.rounding import above_rounding
@@ -86,6 +87,8 @@ class MarkovSSM(Model):
         replicates of a time share its regime. Several series can have no state terms.
     weights, censor_below, censor_above
         As for `GEST`. A censored response can have no state terms.
+    impute
+        Refused: regimes and missing covariates cannot yet be sampled together.
 
     Examples
     --------
@@ -118,7 +121,9 @@ class MarkovSSM(Model):
         weights: str | None = None,
         censor_below: float | str | None = None,
         censor_above: float | str | None = None,
+        impute: Mapping[str, str] | None = None,
     ) -> None:
+        refuse_with_regimes(impute, "MarkovSSM")
         options: dict[str, Any] = {
             "regimes": whole_number(regimes, "regimes", 2, _MOST_REGIMES, FormulaError),
             "switching": listed(switching),

@@ -22,6 +22,7 @@ from bayes_gest.families import Family
 from bayes_gest.inference.records import Trace
 from bayes_gest.models import statement
 from bayes_gest.models.garch_ssm import garch_noise, plain_garch
+from bayes_gest.models.imputation import refuse_with_regimes
 from bayes_gest.models.model import Model
 from bayes_gest.models.regimes.fit import RegimeFit
 from bayes_gest.models.regimes.priors import with_plausible_rates
@@ -100,6 +101,8 @@ class RegimeSSM(Model):
     weights, censor_below, censor_above
         As for `GEST`. A censored response can have no state terms. GARCH errors around states take
         no groups, replicates or weights.
+    impute
+        Refused: regimes and missing covariates cannot yet be sampled together.
 
     Examples
     --------
@@ -136,7 +139,9 @@ class RegimeSSM(Model):
         weights: str | None = None,
         censor_below: float | str | None = None,
         censor_above: float | str | None = None,
+        impute: Mapping[str, str] | None = None,
     ) -> None:
+        refuse_with_regimes(impute, "RegimeSSM")
         if regimes is not None and breaks is not None:
             raise FormulaError(
                 "Give `regimes` or `breaks`, not both: the breaks fix the number of regimes."

@@ -12,6 +12,7 @@ from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.forward import ImputedTable
 from bayes_gest.structure.observations import Paths
 from bayes_gest.structure.whitened import WhitenedStates
+from bayes_gest.terms.imputed import imputed_key
 
 
 def forecast_over_gaps(
@@ -26,6 +27,7 @@ def forecast_over_gaps(
     gaps = _gaps(engine, n, len(future))
     if not len(gaps):
         return engine.forecast(draws, future, rng)
+    draws = engine.with_covariates(draws, future, rng)
     if forecast := engine.forecast_imputing(draws, future, rng):
         return forecast
     end = int(engine.observations.rows[-1]) + 1
@@ -87,6 +89,7 @@ def _forecast_from(
     widths = {WhitenedStates(part).key: part.shocks for part in engine.parts.values()}
     dropped = len(observations) - origin
     earlier = dict(draws)
-    for name in set(draws) - set(engine.parameters):
+    imputed = map(imputed_key, observations.table.imputed_columns)
+    for name in set(draws) - {*engine.parameters, *imputed}:
         earlier[name] = draws[name][:, : draws[name].shape[1] - dropped * widths.get(name, 1)]
     return engine.on(observations.table.head(origin)).forecast(earlier, future, rng)

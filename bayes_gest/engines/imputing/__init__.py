@@ -1,0 +1,1 @@
+"""Any engine, with a model for each covariate that has missing values."""
