@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.engines.gamma_beta.conjugates import Conjugate
 from bayes_gest.processes.recursions.gamma_level import Level
 
@@ -45,3 +45,40 @@ class Compound:
 
 def _level(parameters: dict[str, Any]) -> Level:
     return Level(parameters["log_shape"], parameters["log_rate"])
+
+
+class GivenMu:
+    """The family itself, whose parameters include ``mu``: the limit of a gamma with no spread."""
+
+    def __init__(self, family: Conjugate) -> None:
+        self.family = family
+        self.discrete = family.discrete
+        self._compound = Compound(family)
+
+    @np.errstate(all="ignore")
+    def random(self, size: tuple[int, ...], rng: Rng, **parameters: Any) -> Array:
+        """Draw responses."""
+        return self.family.draw(np.broadcast_to(np.log(parameters["mu"]), size), parameters, rng)
+
+    @np.errstate(all="ignore")
+    def mean(self, **parameters: Any) -> Array:
+        """Return the mean, or the median if there may be no mean."""
+        return self.family.centre(parameters["mu"], parameters)
+
+    def variance(self, **parameters: Any) -> Array:
+        """Return the variance, which is infinite if it may not exist."""
+        return self._compound.variance(**_sharp(parameters))
+
+    def cdf(self, y: Any, **parameters: Any) -> Array:
+        """Return P(Y <= y)."""
+        return self._compound.cdf(y, **_sharp(parameters))
+
+    def cdf_below(self, y: Any, **parameters: Any) -> Array:
+        """Return P(Y < y)."""
+        return self._compound.cdf_below(y, **_sharp(parameters))
+
+
+def _sharp(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Add a gamma distribution of ``mu`` whose relative variance is 1e-9."""
+    log_shape = np.full(np.shape(parameters["mu"]), np.log(1e9))
+    return parameters | {"log_shape": log_shape, "log_rate": log_shape - np.log(parameters["mu"])}

@@ -109,7 +109,12 @@ class GarchConditionals(Conditionals):
 
 
 def _draw_normals(
-    states: GarchStates, values: Values, sites: Sites, trouble: PoorMixing, count: int
+    states: GarchStates,
+    values: Values,
+    sites: Sites,
+    trouble: PoorMixing,
+    count: int,
+    seed: int = 0,
 ) -> Sequence[Array]:
     """Return successive draws of z at one value of the parameters."""
     sweeps = GarchStateSweeps(states, sites, values, trouble)
@@ -121,7 +126,7 @@ def _draw_normals(
         log_likelihood = states.total({**values, "mu": given.mean + path.signal})
         return float(log_likelihood - 0.5 * path.shocks @ path.shocks)
 
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     draws = []
     z = rng.standard_normal(states.size)
     for index in range(-_WARM_UP, count):
@@ -130,17 +135,29 @@ def _draw_normals(
     return draws[_WARM_UP:]
 
 
+def _tuned(states: GarchStates, values: Values) -> tuple[Sites, PoorMixing]:
+    """Return sites that suit a pilot's draws, and where those mixed poorly."""
+    sites = states.match_sites(values)
+    pilot = _draw_normals(states, values, sites, PoorMixing.none(states.whitened.n), _WARM_UP)
+    return states.sites_along([values] * len(pilot), np.array(pilot, float), sites)
+
+
+@np.errstate(all="ignore")
+def sample_states(states: GarchStates, values: Values, count: int, rng: Rng) -> Array:
+    """Return successive draws of the states at one value, as a fit stores them."""
+    sites, trouble = _tuned(states, values)
+    normals = _draw_normals(states, values, sites, trouble, count, int(rng.integers(2**63)))
+    stored = (states.stored(values, {states.name: z.astype(float)}, sites) for z in normals)
+    return np.array([arrays[states.whitened.key] for arrays in stored])
+
+
 @np.errstate(all="ignore")
 def smooth_by_sampling(states: GarchStates, values: Values) -> tuple[Paths, Paths]:
     """Return the paths' means (n, p) given all the data, and their standard deviations.
 
     The volatility is the root of the mean variance. The draws always have the same seed.
     """
-    whitened = states.whitened
-    sites = states.match_sites(values)
-    pilot = _draw_normals(states, values, sites, PoorMixing.none(whitened.n), _WARM_UP)
-    sites, trouble = states.sites_along([values] * len(pilot), np.array(pilot, float), sites)
-
+    sites, trouble = _tuned(states, values)
     count = int(np.clip(_MOST_NUMBERS / states.size, _LEAST_DRAWS, _MOST_DRAWS))
     means = dict[str, Array]()
     squares = dict[str, Array]()

@@ -3,10 +3,14 @@
 A fit of one series keeps each predictor's first state and later shocks, as `WhitenedStates` does.
 """
 
+import numpy as np
+
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.draws import stack_batches
+from bayes_gest.draws import distinct, each_draw, stack_batches
+from bayes_gest.engines.latent.layer_paths import LayerDrawer
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.structure import Paths
+from bayes_gest.structure.prediction.drawer import Continuable
 from bayes_gest.structure.whitened import WhitenedStates
 
 _MOST_HELD = 2**18
@@ -20,6 +24,7 @@ class SeriesDrawer:
         self.structure = structure
         self.series = structure.series
         self.parts = {name: WhitenedStates(part) for name, part in self.series.dynamic.items()}
+        self._by_layers = LayerDrawer(structure)
         # How many draws' whole states to hold at once.
         self._batch = _MOST_HELD // (structure.n * max(self.series.size, 1))
 
@@ -35,6 +40,29 @@ class SeriesDrawer:
             return self.structure.with_parameter_paths(batch, self.series.paths(batch, states))
 
         return stack_batches(of_batch, draws, self._batch)
+
+    def _with_shocks(self, draws: Draws, rng: Rng) -> Draws:
+        """Add the latent arrays that an estimate's draws lack, from those of their layers."""
+        if self.has_shocks(draws):
+            return draws
+        draws = dict(self._by_layers.with_shocks(draws, rng))
+        by_layer = {layer: draws.pop(layer.key) for layer in self.structure.layers}
+        parameters = distinct(dict(draws))
+        for layer, shocks in by_layer.items():
+            part = self.parts[layer.name]
+            starts = each_draw(
+                lambda values, x=layer: x.chain(values, flat=True).loading[0], parameters
+            )  # type: ignore[misc]
+            first = np.matvec(starts[..., : part.first], shocks[:, : part.first])
+            draws[part.key] = np.hstack([first, shocks[:, part.first :]])
+        return draws
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        """Return the paths, and draws that hold their states."""
+        draws = self._with_shocks(draws, rng)
+        terms = [term for part in self.series.dynamic.values() for term in part.terms]
+        last = self.last_states(draws) if any(hasattr(term, "x") for term in terms) else {}
+        return Continuable(self.paths(draws, rng), draws, last)
 
     def last_states(self, draws: Draws) -> dict[str, Array]:
         """Return each predictor's states (S, m) at the last time."""

@@ -3,6 +3,7 @@
 from bayes_gest.results.plots.anomalies import anomaly_layout
 from bayes_gest.results.plots.canvas import FigureLayout, Panel, render
 from bayes_gest.results.plots.checks import pit_layout, residual_layout, worm_layout
+from bayes_gest.results.plots.effects import effect_layout
 from bayes_gest.results.plots.panels import panel_fan_layout, panel_fit_layout, panel_prior_layout
 from bayes_gest.results.plots.paths import (
     Band,
@@ -20,6 +21,7 @@ __all__ = [
     "FigureLayout",
     "Panel",
     "anomaly_layout",
+    "effect_layout",
     "fan_layout",
     "fit_layout",
     "panel_fan_layout",

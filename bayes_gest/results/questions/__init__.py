@@ -1,0 +1,1 @@
+"""What any result can be asked about rows and covariates: predictions, effects and contrasts."""

@@ -1,0 +1,16 @@
+"""A fit's draws, as they would be had its series ended earlier."""
+
+from bayes_gest.arrays import Draws
+from bayes_gest.structure.engine import Engine
+from bayes_gest.structure.whitened import WhitenedStates
+
+
+def cut_short(engine: Engine, origin: int, draws: Draws) -> Draws:
+    """Cut the latent arrays of one series down to its first ``origin`` rows."""
+    # A latent array ends with one scale, or one state's shocks, for each time.
+    widths = {WhitenedStates(part).key: part.shocks for part in engine.parts.values()}
+    dropped = len(engine.observations) - origin
+    earlier = dict(draws)
+    for name in set(draws) - set(engine.parameters):
+        earlier[name] = draws[name][:, : draws[name].shape[1] - dropped * widths.get(name, 1)]
+    return earlier
