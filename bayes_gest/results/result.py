@@ -1,6 +1,6 @@
 """What a posterior and a point estimate can both do."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from html import escape
@@ -23,6 +23,8 @@ from bayes_gest.results.filtering import FilteredPaths
 from bayes_gest.results.forecasting import forecasts, predictive, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
+from bayes_gest.results.questions.asking import Respondent
+from bayes_gest.results.questions.methods import Questions
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
@@ -41,12 +43,13 @@ _PLOT_OPTIONS = {
     "worm": ("groups",),
     "pit": (),
     "forecast": ("steps", "data", "groups", "random_seed"),
+    "effect": ("x", "values", "by"),
     "prior": ("groups", "random_seed"),
     "anomalies": ("groups", "level", "longest"),
 }
 
 
-class Result(ABC):
+class Result(Questions):
     """A fitted model. A point estimate is a sample of one draw."""
 
     def __init__(self, source: Source) -> None:
@@ -288,16 +291,19 @@ class Result(ABC):
         random_seed: Seed = None,
         level: float | None = None,
         longest: int | None = None,
+        x: str | None = None,
+        values: Any = None,
+        by: str | Sequence[str] | None = None,
         progressbar: bool | None = None,
     ) -> "Figure":
         """Draw the fit, a check of it, or a forecast.
 
         Parameters
         ----------
-        kind : {"fit", "residuals", "worm", "pit", "forecast", "prior", "anomalies"}
+        kind : {"fit", "residuals", "worm", "pit", "forecast", "prior", "anomalies", "effect"}
             The data with the fit and its components; a panel of residuals; worm plots by period;
             the histogram of the probability integral transform; a forecast fan; series drawn
-            from the prior; or the data with their anomalies marked.
+            from the prior; the data with their anomalies marked; or the effect of a covariate.
         ax : matplotlib Axes, sequence of Axes, or Figure, optional
             Where to draw. Given too few axes for every panel, the plot keeps its leading panels.
         steps, data
@@ -310,6 +316,8 @@ class Result(ABC):
             For ``"forecast"`` and ``"prior"``.
         level, longest
             For ``"anomalies"``, as for `anomalies`.
+        x, values, by
+            For ``"effect"``, as for `effect`.
 
         Returns
         -------
@@ -323,6 +331,7 @@ class Result(ABC):
         """
         options = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
         options |= {"level": level, "longest": longest}
+        options |= {"x": x, "values": values, "by": by}
         allowed = _PLOT_OPTIONS[choice(kind, "kind", _PLOT_OPTIONS)]
         for name, value in options.items():
             if value is not None and name not in allowed:
@@ -338,6 +347,8 @@ class Result(ABC):
                 layout = self._fit_layout()
             case "residuals":
                 layout = plots.residual_layout(self._quantile_residuals(), table)
+            case "effect":
+                layout = self._effect_layout(x, values, by)
             case "worm":
                 layout = plots.worm_layout(self._quantile_residuals(), table, groups)
             case "pit":
@@ -438,6 +449,9 @@ class Result(ABC):
         y = self._engine.observations.values
         quantile = self._quantile_residuals().to_numpy()
         return auxiliary.approximate_statistics(y, self._predictions.one_step, quantile)
+
+    def _respondents(self) -> list[Respondent]:
+        return [Respondent(self.source, self._forecast_sample(), self._forecast_engine)]
 
     def _forecast_sample(self) -> Sample:
         return self._sample

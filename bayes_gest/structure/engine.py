@@ -17,12 +17,15 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
+from bayes_gest.data.reading.placing import Placed
+from bayes_gest.families.links import LINKS, Link
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import undetermined_times
 from bayes_gest.structure.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.structure.observations import Observations, Paths
+from bayes_gest.structure.prediction.drawer import Continuable, RowDrawer
 from bayes_gest.structure.records import OneStep, Place, Reweighting, Serial, SharedStates
 from bayes_gest.structure.states import States
 from bayes_gest.terms.expressions import Expression
@@ -339,3 +342,35 @@ class Engine(ABC):
     def approximated(self) -> "Engine":
         """Return the engine whose `forecast` draws from a closed-form approximation."""
         raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
+
+    # Predictions at any rows.
+
+    @property
+    def links(self) -> Mapping[str, Link]:
+        """The link of each path that may be a predictor, and that the response is drawn from."""
+        return {"mu": LINKS["identity"]} if self.response is None else self.response.family.links
+
+    @property
+    def feeds_back(self) -> bool:
+        """Whether a row moves later ones, other than through the states or a lagged covariate."""
+        parts = self.parts.items()
+        return any(x.predictor.has_feedback or x.has_drift or k not in self.links for k, x in parts)
+
+    def distribution(self, draws: Draws, paths: Paths, trials: Array | None) -> Emission | None:
+        """Return the distribution of new responses given the paths at any rows."""
+        if trials is None:
+            return self.emission(draws, self.observations.table, paths["mu"], paths)
+        family = self.response.family
+        return Emission.of_family(family, {k: paths[k] for k in family.links} | {"trials": trials})
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        """Do as `paths`, for an estimate too, and so that `forecast` can go on from them."""
+        return Continuable(self.paths(draws, rng), draws)
+
+    def row_drawer(self, placed: Placed) -> RowDrawer | None:
+        """Return what draws at the placed rows, unless `continuable` and `forecast` serve."""
+        return None
+
+    def roughly_completed(self, draws: Draws, rng: Rng) -> Draws:
+        """Add latent arrays to draws about an estimate, where exact ones take a chain each."""
+        return draws

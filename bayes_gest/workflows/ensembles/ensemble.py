@@ -18,6 +18,8 @@ from bayes_gest.results import Fit, plots, storage
 from bayes_gest.results.forecasting import forecasts, predictive, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
+from bayes_gest.results.questions.asking import Respondent
+from bayes_gest.results.questions.methods import Questions
 from bayes_gest.results.result import CHECKING_DRAWS
 from bayes_gest.results.source import Source
 from bayes_gest.workflows.ensembles.members import Members
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Ensemble:
+class Ensemble(Questions):
     """A weighted mixture of fits, as `stack` and `auto` return it.
 
     Examples
@@ -39,6 +41,8 @@ class Ensemble:
     >>> ensemble.forecast(5)["flow"].dims
     ('chain', 'draw', 'time')
     """
+
+    _is_mixture = True
 
     def __init__(self, source: Members) -> None:
         self.source = source
@@ -145,15 +149,18 @@ class Ensemble:
         data: Any = None,
         groups: Any = None,
         random_seed: Seed = None,
+        x: str | None = None,
+        values: Any = None,
+        by: str | Sequence[str] | None = None,
         progressbar: bool | None = None,
     ) -> "Figure":
         """Draw the data with the mixture's fit, or a forecast.
 
         Parameters
         ----------
-        kind : {"fit", "forecast"}
+        kind : {"fit", "forecast", "effect"}
             For components and checks, plot one of `fits`.
-        ax, steps, data, groups, random_seed
+        ax, steps, data, groups, random_seed, x, values, by
             As for `Fit.plot`.
 
         Returns
@@ -162,7 +169,15 @@ class Ensemble:
         """
         source = self.source
         seen = self.source.observations
-        choice(kind, "kind", ("fit", "forecast"))
+        choice(kind, "kind", ("fit", "forecast", "effect"))
+        others = {"x": x, "values": values, "by": by}
+        if kind == "effect":
+            others = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
+        for name, value in others.items():
+            if value is not None:
+                raise ValueError(f'`{name}` does not apply to a plot of kind "{kind}".')
+        if kind == "effect":
+            return plots.render(self._effect_layout(x, values, by), ax)
         is_panel = source.engine.observations.is_panel
         if groups is not None and "group" not in source.table.index.names:
             raise ValueError("`groups` does not apply to a plot of one series.")
@@ -221,6 +236,10 @@ class Ensemble:
     @property
     def _first(self) -> Source:
         return next(iter(self.source.fits.values())).source
+
+    def _respondents(self) -> list[Respondent]:
+        shares = self.source.shares(self.source.size)
+        return [self.source.respondent(name, count) for name, count in shares.items()]
 
     def _draw(self, steps: Any, times: Any, data: Any, random_seed: Seed) -> Forecast:
         horizon = self._first.horizon(steps, times)
