@@ -12,7 +12,7 @@ random, so it adds no noise to WAIC's penalty. The components of all the series 
 array, and the owner of a component is ``rank * S + draw``, for the rank that `TurnSchedule` gives.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -358,14 +358,22 @@ class GaussianSumPass:
             states.append(by_draw[:, np.argsort(steps)])
         return FilteredStates(states, predictors)
 
+    def next_moments(self, origins: Container[int], repeats: int, rng: Rng) -> Iterator[Array]:
+        """Yield components of one series' joint state, as `_choose` picks them, after so many rows.
+
+        They have taken one more step, of the blocks' last kind.
+        """
+        for rows, turn in enumerate(self._turns(), 1):
+            if rows in origins:
+                last = turn.posterior
+                transition = self._by_component(self.matrices.transition[-1:], last)
+                shock_cov = self._by_component(self.matrices.cov[-1:], last)
+                mean, cov = last.advanced(transition, shock_cov, np.zeros((1, self.schedule.size)))
+                yield self._choose(last.weights, mean, cov, repeats, rng)
+
     def next_state(self, repeats: int, rng: Rng) -> Array:
-        """Draw the joint state of one series after one more step, of the blocks' last kind."""
-        for turn in self._turns():
-            last = turn.posterior
-        transition = self._by_component(self.matrices.transition[-1:], last)
-        shock_cov = self._by_component(self.matrices.cov[-1:], last)
-        mean, cov = last.advanced(transition, shock_cov, np.zeros((1, self.schedule.size)))
-        chosen = self._choose(last.weights, mean, cov, repeats, rng)
+        """Draw the joint state of one series a step past its end."""
+        chosen = next(self.next_moments([len(self.schedule.turns)], repeats, rng))
         return draw_final(chosen, self.schedule.size, rng)
 
 

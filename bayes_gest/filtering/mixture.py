@@ -8,7 +8,7 @@ What the rows share decides how it passes over them.
 - One random effect for each unit may be kept on a grid, which is exact: `grid`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +94,18 @@ class MixtureFilter:
         """Draw one series' joint state (S, m) a step past its end, without its known inputs."""
         by_batch = [sums.next_state(repeats, rng) for sums, repeats in self._distinct_sums(draws)]
         return np.concatenate(by_batch)
+
+    def next_moments(
+        self, draws: Draws, origins: Sequence[int], repeats: int, rng: Rng
+    ) -> Iterator[Array]:
+        """Yield components (S, repeats, m + 1, m) of that state after each number of rows."""
+        passes = [
+            self.sums(batch).next_moments(set(origins), repeats, rng)
+            for batch in self._batches(draws)
+        ]
+        for by_batch in zip(*passes, strict=True):
+            moments = np.concatenate(by_batch)
+            yield moments.reshape(-1, repeats, *moments.shape[1:])
 
     def sums(self, draws: Draws, scouted: Scouting | None = None) -> GaussianSumPass:
         """Return the pass over independent series."""
