@@ -85,7 +85,7 @@ def read_covariate(
     """
     if like is None:
         _refuse_odd_types(values, name)
-        is_text = _holds_categories(values) or (as_labels and _holds_codes(values, as_amounts))
+        is_text = holds_categories(values) or (as_labels and _holds_codes(values, as_amounts))
     else:
         is_text = isinstance(like, pd.Categorical)
         as_labels = not is_text and like.dtype.kind in "iu"
@@ -104,7 +104,7 @@ def read_imputed(
 ) -> NDArray[np.float64]:
     """Return a covariate that may be missing."""
     _refuse_odd_types(values, name)
-    if values.notna().any() and _holds_categories(values):
+    if values.notna().any() and holds_categories(values):
         raise DataError(
             f"`{name}` holds labels, and `impute` gives a covariate a normal model. Fill its "
             'missing values with a label of their own, such as "unknown".'
@@ -179,7 +179,8 @@ def _is_categorical(values: pd.Series) -> bool:
     return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
 
 
-def _holds_categories(values: pd.Series) -> bool:
+def holds_categories(values: pd.Series) -> bool:
+    """Tell whether a column holds labels, and not amounts that are written as text."""
     if _is_categorical(values):
         return True
     if pd.api.types.is_numeric_dtype(values.dtype):

@@ -60,6 +60,8 @@ class Table:
     """The columns that are read only as labels."""
     imputed_columns: tuple[str, ...] = field(default=(), kw_only=True)
     """The covariates that have a model of their own, and so may be missing."""
+    outcomes: tuple[str, ...] = field(default=(), kw_only=True)
+    """The labels of 0 and of 1, if a Bernoulli response came as labels."""
 
     def __len__(self) -> int:
         return len(self._present)
@@ -248,6 +250,7 @@ class Table:
             _columns={**self._columns, column: values},
             responses=(column,),
             censoring=None,
+            outcomes=(),
             imputed_columns=tuple(name for name in self.imputed_columns if name != column),
         )
 
@@ -316,6 +319,7 @@ class Table:
             **({"censoring": asdict(self.censoring)} if self.censoring else {}),
             **({"calendars": dict(self.calendars)} if self.calendars else {}),
             **({"imputed_columns": self.imputed_columns} if self.imputed_columns else {}),
+            **({"outcomes": self.outcomes} if self.outcomes else {}),
         }
         attributes = {"layout": json.dumps(layout)}
         if not self.is_series:
@@ -352,6 +356,7 @@ class Table:
                 censoring=Censoring(**layout["censoring"]) if "censoring" in layout else None,
                 calendars=layout.get("calendars", {}),
                 imputed_columns=tuple(layout.get("imputed_columns", ())),
+                outcomes=tuple(layout.get("outcomes", ())),
             )
             if "panel" not in dataset.attrs:
                 return table

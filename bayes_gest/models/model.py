@@ -17,6 +17,7 @@ from bayes_gest.arguments import generator, whole_number
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.data import Table
 from bayes_gest.data.limits import MAX_CHAINS, MAX_DRAWS, check_draws, check_simulation
+from bayes_gest.data.outcomes import describe_outcomes
 from bayes_gest.draws import as_draw
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.likelihood import log_likelihood_at, maximise
@@ -145,6 +146,7 @@ class Model(ABC):
                 f"{type(self).__name__}: {observed} observations, "
                 f"{axis.label(0)} to {axis.label(len(axis) - 1)}, {table.describe()}",
                 *(f"  {line}" for line in self.engine.describe()),
+                *(f"  {line}" for line in describe_outcomes(table.responses[0], table.outcomes)),
                 "Priors",
                 *(f"  {line}" for line in priors),
             ]
