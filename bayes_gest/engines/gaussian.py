@@ -1,8 +1,9 @@
 """The linear Gaussian model, with its states integrated out by the Kalman filter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from bayes_gest.structure.differenced import Differenced
 from bayes_gest.structure.forecasting.emissions import NormalForecast
 from bayes_gest.structure.forecasting.forward import run_forward
 from bayes_gest.structure.forecasting.imputation import imputed_table
+from bayes_gest.structure.forecasting.memories import MOST_REMEMBERED, recalled
 from bayes_gest.structure.forecasting.normal_forecast import (
     LaggedFilter,
     is_affordable,
@@ -217,6 +219,8 @@ class GaussianEngine(KalmanEngine):
 
     def _finals(self, draws: Draws) -> Array:
         """Return `_last`'s filtered state for each draw."""
+        if memory := recalled(draws, len(self.observations)):
+            return memory["final"]
         if not (self._is_plain and self.mu.is_one_state):
             return stack_distinct(self._last, draws, self.prepared)["final"]
         adjusted = self.observations.values - self.mu.predictor.distinct_offsets(draws)
@@ -225,10 +229,10 @@ class GaussianEngine(KalmanEngine):
             scalar_ends(adjusted[..., 0].T, system, len(self.mu.diffuse)).T[..., None]
         )
 
-    def _noise_cov(self, draws: Draws, start: int) -> Array:
-        """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""
+    def _noise_cov(self, draws: Draws, start: int, stop: int | None = None) -> Array:
+        """Return the noise's covariance (S, rows, p, p) from row ``start`` up to ``stop``."""
         count = count_draws(draws)
-        n = len(self.observations)
+        n = len(self.observations) if stop is None else stop
         if self.link is None:
             sigma = np.repeat(draws["sigma"].reshape(count, 1, -1), n - start, axis=1)
         else:
@@ -246,6 +250,19 @@ class GaussianEngine(KalmanEngine):
         noise_cov = self._noise_cov(draws, start)
         log_density, filters = filters.run(self.mu, draws, y, start, noise_cov)
         return Reweighting(log_density.sum(axis=1), {}, filters._asdict())
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        if count_draws(draws) * self.mu.size**2 > MOST_REMEMBERED:
+            return None
+        return self._filter_through(draws, origins)
+
+    def _filter_through(self, draws: Draws, origins: Sequence[int]) -> Iterator[Draws]:
+        filters = self.on(self.observations.table.head(origins[0]))._filters(draws)
+        yield {"final": filters.final}
+        for start, stop in pairwise(origins):
+            y = self.observations.values[:stop]
+            filters = filters.run(self.mu, draws, y, start, self._noise_cov(draws, start, stop))[1]
+            yield {"final": filters.final}
 
     def normal_forecast(self, draws: Draws, future: Table) -> NormalForecast | None:
         later = self.on(future)

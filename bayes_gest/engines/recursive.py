@@ -1,8 +1,9 @@
 """The engine of every model whose predictors are fixed by its parameters and its own past."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +11,16 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, batches, count_draws, stack_distinct, stack_draws
+from bayes_gest.draws import (
+    as_draw,
+    batches,
+    count_draws,
+    run_starts,
+    stack_batches,
+    stack_distinct,
+    stack_draws,
+    take,
+)
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.marginal import MarginalEngine
@@ -23,6 +33,7 @@ from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, Stat
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import History
+from bayes_gest.structure.forecasting.memories import recalled
 from bayes_gest.structure.response import Respond, Response
 from bayes_gest.terms.limits import CensoringLimits
 
@@ -32,6 +43,13 @@ _NUMBERS_AT_ONCE = 2**15
 """The densities of so many rows and draws stay in the processor's cache."""
 _MOST_REMEMBERED = 3000
 """A fit keeps at most so many numbers for each draw, to speed its next update."""
+_FEWEST_WALKING = 400
+_MOST_WALKED = 3000
+"""With fewer draws, or more rows, the compiled loop is quicker than a walk of them all at once."""
+_NUMBERS_A_WALK = 2**21
+_RECENT_TIMES = 300
+_FORGOTTEN = 1e-9
+"""Two walks whose memories differ by less than this share have forgotten where they began."""
 
 type TakeResponses = Callable[[Array, Numbers], Array]
 """Gives the responses (S, rows) that a walk takes in, at some rows and their predictors."""
@@ -236,8 +254,8 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
     def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         return super().replicate(draws, self._natural(draws, paths), rng)
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        return super().conditional_density(draws, self._natural(draws, paths))
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        return super().conditional_density(draws, self._natural(draws, paths), first)
 
     def emission(
         self, draws: Draws, future: Table, responses: Array, paths: Paths
@@ -248,6 +266,48 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
     def _memory(self, draws: Draws) -> Array:
         """Return each draw's memory after the last row."""
+        if memory := recalled(draws, len(self.y)):
+            return memory["recursions"]
+        is_new = run_starts(draws)
+        if is_new.sum() < _FEWEST_WALKING or not self.driver.recursions:
+            return self._memory_of_each(draws)
+        return self._recent_memory(take(draws, is_new), _RECENT_TIMES)[is_new.cumsum() - 1]
+
+    def _recent_memory(self, draws: Draws, times: int) -> Array:
+        """Do as `_memory` from the last so many times alone, where the earlier ones are forgotten.
+
+        Each draw walks from two starts. If they end apart, it goes further back.
+        """
+        count = count_draws(draws)
+        table = self.observations.table
+        first = table.rows_before(len(table.axis) - times)
+        if count < _FEWEST_WALKING or len(table) - first > _MOST_WALKED:
+            return self._memory_of_each(draws)
+
+        def walked(start: Array | None) -> Array:
+            def walk(batch: Draws) -> Values:
+                return {"memory": self._take_in(first, batch, start)[1]}
+
+            return stack_batches(walk, draws, _NUMBERS_A_WALK // (len(table) - first))["memory"]
+
+        memory = walked(None)
+        is_doubtful = ~np.isfinite(memory).reshape(count, -1).all(axis=1)
+        if first:
+            other = walked(self._memory_of_each(take(draws, slice(1))))
+            is_doubtful |= ~np.isclose(memory, other, _FORGOTTEN, 0.0).reshape(count, -1).all(
+                axis=1
+            )
+        if is_doubtful.any():
+            doubtful = take(draws, is_doubtful)
+            memory[is_doubtful] = (
+                self._recent_memory(doubtful, 3 * times)
+                if first
+                else self._memory_of_each(doubtful)
+            )
+        return memory
+
+    def _memory_of_each(self, draws: Draws) -> Array:
+        """Do as `_memory` by the compiled loop, which takes one draw at a time."""
 
         def last_memory(values: Values) -> Values:
             memory = self.driver.last_memory(values, self._inputs(values), self.timeline)
@@ -307,7 +367,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
                 later_rows = rows[is_row] - first
                 for name, value in now.items():
                     if name not in outputs:
-                        outputs[name] = np.empty((len(y), len(self.y) - first))
+                        outputs[name] = np.empty((len(y), len(self.y) - first), order="F")
                     outputs[name][:, later_rows] = np.broadcast_to(value, y.shape)[:, is_row]
                 predictors = {name: outputs[name][:, later_rows] for name in links}
                 y[:, is_row] = respond(rows[is_row], predictors)
@@ -351,6 +411,20 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._draw_from(0, draws, None, self.response.weights, rng)
 
+    def _take_in(self, start: int, draws: Draws, memory: Array | None) -> tuple[Values, Array]:
+        """Go on from a memory through the rows from ``start``: their outputs, and the memory."""
+        walk = Walk(self.driver, draws, self.timeline, memory)
+        outputs = self._walk(walk, draws, start, lambda rows, _: self.y[rows])
+        return outputs, walk.memory
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws]:
+        table = self.observations.table
+        memory = self.on(table.head(origins[0]))._memory(draws)
+        yield {"recursions": memory}
+        for start, stop in pairwise(origins):
+            memory = self.on(table.head(stop))._take_in(start, draws, memory)[1]
+            yield {"recursions": memory}
+
     @np.errstate(all="ignore")
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         if self.timeline.splits_a_cell(start):
@@ -358,11 +432,10 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         earlier = memory.get("recursions")
         if earlier is None:
             earlier = self.on(self.observations.table.head(start))._memory(draws)
-        walk = Walk(self.driver, draws, self.timeline, earlier)
-        outputs = self._walk(walk, draws, start, lambda rows, _: self.y[rows])
+        outputs, latest = self._take_in(start, draws, earlier)
         later = self.response.at(slice(start, None))
         log_ratios = later.log_density(self._predictors(outputs)).sum(axis=1)
         if not np.isfinite(log_ratios).all():
             return None
-        is_small = walk.memory[0].size <= _MOST_REMEMBERED
-        return Reweighting(log_ratios, {}, {"recursions": walk.memory} if is_small else {})
+        is_small = latest[0].size <= _MOST_REMEMBERED
+        return Reweighting(log_ratios, {}, {"recursions": latest} if is_small else {})

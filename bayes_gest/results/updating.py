@@ -66,18 +66,23 @@ class Weighted:
 
     def resampled(self) -> Trace | None:
         """Return equally weighted draws, or None if the weights cannot be trusted."""
-        log_weights, pareto_k = smooth_weights(self.log_ratios)
-        weights = np.exp(log_weights)
-        count = len(log_weights)
-        largest_k = min(1 - 1 / np.log10(max(count, 10)), 0.7)
-        if count < LEAST_DRAWS and self.trace.parameters:
-            return None
-        if pareto_k > largest_k or 1 / (weights @ weights) < _LEAST_EFFECTIVE_SHARE * count:
-            return None
-        # Systematic resampling keeps the draws in order, so copies lie side by side, and the
-        # effective sample size of the result shows what they cost.
-        kept = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
-        return select(self.trace, kept, pareto_k)
+        found = resampled_positions(self.log_ratios, self.trace)
+        return None if found is None else select(self.trace, *found)
+
+
+def resampled_positions(log_ratios: Array, trace: Trace) -> tuple[Array, float] | None:
+    """Resample some of a trace's draws by their ratios, and add Pareto k; or None if they fail."""
+    log_weights, pareto_k = smooth_weights(log_ratios)
+    weights = np.exp(log_weights)
+    count = len(log_weights)
+    largest_k = min(1 - 1 / np.log10(max(count, 10)), 0.7)
+    if count < LEAST_DRAWS and trace.parameters:
+        return None
+    if pareto_k > largest_k or 1 / (weights @ weights) < _LEAST_EFFECTIVE_SHARE * count:
+        return None
+    # Systematic resampling keeps the draws in order, so copies lie side by side, and the
+    # effective sample size of the result shows what they cost.
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), pareto_k
 
 
 def select(trace: Trace, kept: Array, pareto_k: float) -> Trace:

@@ -31,6 +31,11 @@ class Filters(NamedTuple):
         equation = map(np.ascontiguousarray, states.stacked(draws)[:2])
         return cls(final[:, -1, :m], final[:, :m, :m], *equation)
 
+    @property
+    def final(self) -> Array:
+        """The covariances stacked on their means, as `after` takes them."""
+        return np.concatenate([self.cov, self.mean[:, None]], axis=1)
+
     def updated(self, design: Array, y: Array, noise: Array) -> tuple["Filters", Array, Array]:
         """Update on y (S, k), of covariance ``noise``. A kernel call per draw would cost more.
 

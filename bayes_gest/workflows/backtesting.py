@@ -13,13 +13,13 @@ from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Rng
 from bayes_gest.data import Table
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
-from bayes_gest.progress import progress
-from bayes_gest.results import Fit, labelled
+from bayes_gest.progress import progress, shows_progress
+from bayes_gest.results import labelled
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import model_forecaster, predict, settled_moments
-from bayes_gest.structure import Resolved
 from bayes_gest.structure.unknown import Unknown
+from bayes_gest.workflows.carrying import Posterior, posteriors
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.rolling import Rolled, roll
@@ -107,6 +107,7 @@ class Backtest:
         )
 
 
+@shows_progress
 def backtest(
     model: Any,
     start: Any = None,
@@ -182,25 +183,19 @@ def backtest(
         rows = first + np.flatnonzero(model.engine.scored[first:])
         lfo = origins.leave_future_out(first, rows)
         one_step = dict(zip(rows, lfo.elpd_i.values, strict=True))
-        fit = origins.fits[first]
         tables = []
         refits = []
         window = Window.of(observations, first)
         errors = {}
-        for origin in origins_from(table, first):
-            with origins.at(origin):
-                reusable = origins.fits.pop(origin, None) or fit.source.reweighted(
-                    table.head(origin)
-                )
-            fit = reusable or origins.fit(origin)
-            if fit.source.weighted is None:
+        all_origins = origins_from(table, first)
+        for origin, posterior in zip(all_origins, posteriors(origins, all_origins), strict=True):
+            if posterior.is_sampled:
                 refits.append(table.steps[origin - 1])
-                resolved = origins.resolved(fit)
             rng = np.random.default_rng(seed_for(origins.seed, f"forecast {origin}"))
             with origins.at(origin):
                 actual = table.head(table.rows_before(table.steps[origin] + horizon))
                 scored, errors[origin] = _score(
-                    fit, resolved, actual, window, one_step.get(origin), rng
+                    posterior, actual, window, one_step.get(origin), rng
                 )
                 tables.append(scored)
             report(count + origin - first + 1)
@@ -266,20 +261,19 @@ def _joined(scored: list[Scored], lfo: az.ELPDData, refits: pd.Index) -> Backtes
 
 
 def _score(
-    fit: Fit, resolved: Resolved, actual: Table, window: Window, first_score: float | None, rng: Rng
+    posterior: Posterior, actual: Table, window: Window, first_score: float | None, rng: Rng
 ) -> tuple[Scored, float]:
-    """Forecast the rows that ``actual`` adds to a fit's, and score them.
+    """Forecast the rows that ``actual`` adds to a posterior's, and score them.
 
     Also returns the largest Monte Carlo error of a log score.
     """
-    source = fit.source
-    origin = len(source.engine.observations)
-    later = source.engine.on(actual)
-    sample = source.sample.at_most(FORECAST_DRAWS)
-    forecaster = model_forecaster(source.engine, sample, actual.hiding(origin))
+    engine, sample, resolved, _ = posterior
+    origin = len(engine.observations)
+    later = engine.on(actual)
+    forecaster = model_forecaster(engine, sample, actual.hiding(origin))
     forecast = forecaster(predict, rng, FORECAST_DRAWS)
-    moments = settled_moments(forecast, forecaster, source.rng("moments"))
-    log_score, errors = log_scores(fit, resolved, actual, rng, first_score)
+    moments = settled_moments(forecast, forecaster, rng)
+    log_score, errors = log_scores(engine, sample, resolved, actual, rng, first_score)
     rows = np.arange(origin, len(actual))
     finite(np.where(later.scored[rows], log_score, 0.0)[None], "The log score", actual, rows)
     unknown = Unknown.of(later, simulated=True).responses

@@ -13,21 +13,22 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.data import Table
-from bayes_gest.results import Fit
 from bayes_gest.results.forecasting import precision
-from bayes_gest.results.forecasting.predictive import repeated
-from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
+from bayes_gest.results.forecasting.predictive import paths_at_once, repeated
+from bayes_gest.results.sample import Sample
 from bayes_gest.structure import Engine, Paths, Resolved
 from bayes_gest.structure.forecasting.common_numbers import stratified
 from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
+from bayes_gest.structure.forecasting.memories import recalled
 
 FORECAST_DRAWS = 1000
 """How many of a fit's draws forecast from one origin."""
 
 _GAP_DRAWS = 250
 _MOST_PATHS = 256_000
-_MOST_NUMBERS = 2**25
-"""Each path is scored beside all the earlier rows, so a long series gets fewer."""
+_MORE = 16
+_MOST_CHUNKS = 32
+"""A path with no memory goes through all the earlier rows, so a long series gets fewer."""
 
 
 class LogScores(NamedTuple):
@@ -38,21 +39,25 @@ class LogScores(NamedTuple):
 
 
 def log_scores(
-    fit: Fit, resolved: Resolved, actual: Table, rng: Rng, first: float | None = None
+    engine: Engine,
+    sample: Sample,
+    resolved: Resolved,
+    actual: Table,
+    rng: Rng,
+    first: float | None = None,
 ) -> LogScores:
-    """Score the rows that ``actual`` adds to a fit's. One that has no score is NaN.
+    """Score the rows that ``actual`` adds to an engine's. One that has no score is NaN.
 
     ``first`` is the first row's score, if the filter has already given it.
     """
-    engine = fit.source.engine
     origin = len(engine.observations)
     checked = resolved.engine.on(engine.observations.table)
-    sample = fit.source.sample.at_most(FORECAST_DRAWS)
+    sample = sample.at_most(FORECAST_DRAWS)
     filter_sample = sample.at_most(resolved.most_draws)
     scored = engine.on(actual).scored[origin:]
     values = np.full(len(scored), np.nan)
     errors = np.zeros(len(scored))
-    size = _chunk(engine)
+    size = paths_at_once(engine, sample, actual)
 
     closed = []
     for draws in repeated(filter_sample, 1, size):
@@ -64,14 +69,19 @@ def log_scores(
 
     def filtered(sample: Sample, row: int) -> Array:
         score = partial(filtered_density, checked, actual=actual, row=origin + row)
-        return _log_mean(np.concatenate([score(draws) for draws in repeated(sample, 1, size)]))
+        return _log_mean(
+            np.concatenate(
+                [score(draws) for draws in sample.chunks(engine.observations.values.size)]
+            )
+        )
 
     if scored[0]:
         values[0] = filtered(filter_sample, 0) if first is None else first
     rows = 1 + np.flatnonzero(scored[1:])
-    most_per_draw = max(
-        min(_MOST_PATHS, _MOST_NUMBERS // engine.observations.values.size) // len(sample), 1
-    )
+    most_per_draw = max(min(_MOST_PATHS, _MOST_CHUNKS * size) // len(sample), 1)
+    has_feedback = any(part.predictor.has_feedback for part in engine.parts.values())
+    may_filter = engine.integrates_gaps and not has_feedback
+    is_resumed = recalled(sample.draws, origin) is not None
     per_draw = min(-(-FORECAST_DRAWS // len(sample)), most_per_draw)
     while len(rows):
         densities = _given_paths(engine, sample, actual, rng, per_draw)[:, rows]
@@ -80,15 +90,17 @@ def log_scores(
             terms = np.exp(densities - densities.max(axis=0))
         errors[rows] = np.nan_to_num(precision.variation(terms) / len(terms) ** 0.5, nan=1.0)
         rows = rows[precision.is_in_doubt(terms) & (errors[rows] > precision.TOLERANCE)]
-        has_feedback = any(part.predictor.has_feedback for part in engine.parts.values())
-        if engine.integrates_gaps and not has_feedback:
+        # Paths that go on from a memory cost the same for any length, and the filter does not.
+        more_steps = _MORE * per_draw * len(sample) * len(scored)
+        prefers_paths = is_resumed and per_draw < most_per_draw and more_steps < _GAP_DRAWS * origin
+        if may_filter and not prefers_paths:
             for row in rows.tolist():
                 values[row] = filtered(filter_sample.at_most(_GAP_DRAWS), row)
                 errors[row] = 0.0
             break
         if per_draw == most_per_draw:
             break
-        per_draw = min(16 * per_draw, most_per_draw)
+        per_draw = min(_MORE * per_draw, most_per_draw)
     return LogScores(values, errors)
 
 
@@ -100,12 +112,7 @@ def filtered_density(engine: Engine, draws: Draws, actual: Table, row: int) -> A
 
 def density_given_paths(engine: Engine, draws: Draws, actual: Table, paths: Paths) -> Array:
     """Score each row that ``actual`` adds, (S, steps), given the ``paths`` of a forecast."""
-    start = len(engine.observations)
-    padded = {
-        name: np.concatenate([np.repeat(path[:, :1], start, axis=1), path], axis=1)
-        for name, path in paths.items()
-    }
-    return engine.on(actual).conditional_density(draws, padded)[:, start:]
+    return engine.on(actual).conditional_density(draws, paths, len(engine.observations))
 
 
 def _given_paths(engine: Engine, sample: Sample, actual: Table, rng: Rng, per_draw: int) -> Array:
@@ -116,13 +123,8 @@ def _given_paths(engine: Engine, sample: Sample, actual: Table, rng: Rng, per_dr
         paths = forecast_over_gaps(engine, draws, future, rng)[1]
         return density_given_paths(engine, draws, actual, paths)
 
-    return np.concatenate(
-        list(stratified(density, repeated(sample, per_draw, _chunk(engine)), rng))
-    )
-
-
-def _chunk(engine: Engine) -> int:
-    return max(CHUNK_NUMBERS // engine.observations.values.size, 1)
+    chunks = repeated(sample, per_draw, paths_at_once(engine, sample, actual))
+    return np.concatenate(list(stratified(density, chunks, rng)))
 
 
 def _log_mean(densities: Array) -> Array:

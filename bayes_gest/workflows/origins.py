@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -25,9 +26,10 @@ from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.protocol import StatedModel
+from bayes_gest.results.sample import Sample
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.structure import Engine, Resolved
-from bayes_gest.workflows.log_scores import filtered_density
+from bayes_gest.workflows.log_scores import FORECAST_DRAWS, filtered_density
 from bayes_gest.workflows.sampling import seed_for
 
 _GOOD_PARETO_K = 0.7
@@ -37,8 +39,8 @@ class LaterDensities(NamedTuple):
     """The log densities (S, rows) of the rows after an origin, under the draws of one fit."""
 
     scores: Array
-    in_turn: Array
-    """Each given the earlier rows of its time too, so that they add up to the joint density."""
+    joint: Array
+    """The joint density of the rows up to and including each."""
 
 
 class Origins:
@@ -62,6 +64,7 @@ class Origins:
         self.fits: dict[int, Fit] = {}
         self.unreliable: dict[int, list[str]] = {}
         self._resolved: dict[int, Resolved] = {}
+        self._forecast_ratios: dict[int, Array] = {}
         self.report: Callable[[int], None] = lambda origin: None
 
     def _last(self, origin: int) -> str:
@@ -142,8 +145,7 @@ class Origins:
         for origin, stop in pairwise([*origins_from(self.table, start), len(self.table)]):
             pareto_k = np.inf
             if refits and can_reweight:
-                log_ratios = later.in_turn[:, : origin - refits[-1]].sum(axis=1)
-                log_weights, pareto_k = smooth_weights(log_ratios)
+                log_weights, pareto_k = smooth_weights(later.joint[:, origin - refits[-1] - 1])
             if pareto_k <= _GOOD_PARETO_K:
                 pareto_ks[origin:stop] = pareto_k
             else:
@@ -151,14 +153,37 @@ class Origins:
                 refits.append(origin)
                 self.fits[origin] = self.fit(origin)
                 later = self._densities(self.fits[origin], origin)
+                if can_reweight:
+                    kept = self._forecasting_positions(self.fits[origin])
+                    self._forecast_ratios[origin] = later.joint[kept]
                 log_weights = np.full(len(later.scores), -np.log(len(later.scores)))
             densities = later.scores[:, origin - refits[-1] : stop - refits[-1]]
             scores[origin:stop] = logsumexp(log_weights[:, None] + densities, axis=0)
         return scores, pareto_ks, refits
 
-    def _densities(self, fit: Fit, start: int) -> LaterDensities:
-        engine, most_draws, *_ = self.resolved(fit)
-        sample = fit.source.sample.at_most(most_draws)
+    def _scoring_sample(self, fit: Fit) -> Sample:
+        return fit.source.sample.at_most(self.resolved(fit).most_draws)
+
+    def _forecasting_positions(self, fit: Fit) -> Array:
+        """Return the positions, among the draws that score, of those that forecast."""
+        sample = self._scoring_sample(fit)
+        numbered = replace(sample, draws={"position": np.arange(len(sample))})
+        return numbered.at_most(FORECAST_DRAWS).draws["position"]
+
+    def forecasting_sample(self, fit: Fit) -> Sample:
+        """Return the draws of a fit that forecast with the help of its filter."""
+        return self._scoring_sample(fit).at_most(FORECAST_DRAWS)
+
+    def forecast_log_ratios(self, fit: Fit) -> Array:
+        """Return those draws' joint log density (S, rows) of the later rows up to each."""
+        origin = len(fit.source.engine.observations)
+        if origin in self._forecast_ratios:
+            return self._forecast_ratios.pop(origin)
+        return self._densities(fit, origin, self.forecasting_sample(fit)).joint
+
+    def _densities(self, fit: Fit, start: int, sample: Sample | None = None) -> LaterDensities:
+        engine = self.resolved(fit).engine
+        sample = sample or self._scoring_sample(fit)
         steps = self.table.steps
         is_by_time = not self._in_turn and not np.diff(steps[start:]).all()
         may_break = engine.breaks is None and len(fit.source.engine.observations) == start
@@ -172,8 +197,11 @@ class Origins:
                 seen = engine.on(self.table.head(start))
                 for row in np.flatnonzero(steps == steps[start]).tolist():
                     scores[:, row] = filtered_density(seen, draws, self.table, row)
-            both = {"scores": scores, "in_turn": in_turn}
-            return {name: np.where(engine.scored, x, 0.0)[:, start:] for name, x in both.items()}
+            is_scored = engine.scored[start:]
+            return {
+                "scores": np.where(is_scored, scores[:, start:], 0.0),
+                "joint": np.where(is_scored, in_turn[:, start:], 0.0).cumsum(axis=1),
+            }
 
         with self.at(start):
             return LaterDensities(**sample.collect(densities, engine.observations.values.size))

@@ -97,7 +97,8 @@ def test_a_far_count_two_steps_ahead_has_the_log_score_of_quadrature():
     model = bg.GEST("y ~ ar(1)", {"y": [480, 610, 450, 2500]}, family="poisson", priors=priors)
     result = at(model.on(model.engine.observations.table.head(2)), {})
     actual, rng = model.engine.observations.table, np.random.default_rng(0)
-    found = log_scores(result, result.source.resolved, actual, rng).values[1]
+    source = result.source
+    found = log_scores(source.engine, source.sample, source.resolved, actual, rng).values[1]
     rates = np.linspace(2000, 3000, 2001)
     terms = stats.poisson.pmf(2500, rates) * stats.lognorm.pdf(rates, 0.3, scale=500)
     assert found == pytest.approx(np.log(np.trapezoid(terms, rates)), abs=0.01)
@@ -108,7 +109,8 @@ def test_a_garch_log_score_two_steps_ahead_takes_paths_until_it_is_precise():
     model = bg.GarchSSM("y ~ 1", {"y": [0.3, -0.8, 1.0, 0.2, 7.0]}, priors=priors)
     actual, rng = model.engine.observations.table, np.random.default_rng(0)
     result = at(model.on(actual.head(3)), {})
-    found, errors = log_scores(result, result.source.resolved, actual, rng)
+    source = result.source
+    found, errors = log_scores(source.engine, source.sample, source.resolved, actual, rng)
     between = np.linspace(-12, 12, 4001)
     terms = stats.norm.pdf(between) * stats.norm.pdf(7.0, 0, np.sqrt(0.5 + 0.5 * between**2))
     assert errors[1] <= 0.05

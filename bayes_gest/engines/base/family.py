@@ -34,8 +34,9 @@ class FamilyEngine(PredictorEngine):
     def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         return self._draw(paths, slice(None), paths["mu"].shape, rng)
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        return self.response.log_density(self.response.linked(paths))
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        response = self.response.at(slice(first, None)) if first else self.response
+        return response.log_density(response.linked(paths))
 
     def _independent(self, paths: Paths) -> OneStep:
         """Return the predictive distributions, where the past and the parameters fix the paths."""

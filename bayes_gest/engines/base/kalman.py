@@ -109,8 +109,8 @@ class LinearEngine(MarginalEngine):
         noise = self._standardised(draws, mu.shape[1], rng)
         return np.asarray(mu + paths[self.noise_path].reshape(mu.shape) * noise)
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        z = self.observations.values - self.fitted(draws, paths)
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        z = self.observations.values[first:] - self.fitted(draws, paths)
         return normal_density(z, paths[self.noise_path].reshape(z.shape), draws.get("sigma_corr"))
 
 

@@ -1,7 +1,7 @@
 """A level that is gamma given the past, and is multiplied at each step by a scaled beta."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -32,6 +32,7 @@ from bayes_gest.processes.recursions.gamma_level import (
 from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import History, run_forward
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled
 from bayes_gest.structure.identification import refuse_constant
 from bayes_gest.structure.records import SharedStates
 from bayes_gest.structure.response import Respond
@@ -287,11 +288,12 @@ class GammaBetaEngine(MarginalEngine):
         return self.family.draw(np.log(paths["mu"]), self._family_values(draws), rng)[..., None]
 
     @np.errstate(all="ignore")
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        log_factor, power, log_exposure = self._terms(self._family_values(draws), self.y)
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        rows = slice(first, None)
+        log_factor, power, log_exposure = self._terms(self._family_values(draws), self.y, rows=rows)
         mu = paths["mu"]
         log_density = log_factor + xlogy(power, mu) - np.exp(np.log(mu) + log_exposure)
-        return np.where(self.scored, log_density, 0.0)
+        return np.where(self.scored[rows], log_density, 0.0)
 
     def approximated(self) -> Self:
         engine = copy.copy(self)
@@ -301,6 +303,15 @@ class GammaBetaEngine(MarginalEngine):
     def _levels_before(self, draws: Draws, first: int) -> list[Level]:
         """Return each series' level (S,) after its last row before ``first``, or else its start."""
         last = self.series.last_rows(first)
+        memory = recalled(draws, first)
+        # A memory has the series of all the rows, and no start for one that has yet to begin.
+        if not (memory and memory["log_shape"].shape[1] == len(last) and (last >= 0).all()):
+            memory = self._levels_after(draws, last)
+        together = Level(**memory)
+        return [together.at(code) for code in range(self.series.count)]
+
+    def _levels_after(self, draws: Draws, last: Array) -> Draws:
+        """Return the levels (S, ..., series) after some rows (..., series); at -1, the start."""
 
         def levels(values: Values) -> Values:
             level = self._in_table_order(self._filter(values, self.y).after).at(last)
@@ -309,8 +320,13 @@ class GammaBetaEngine(MarginalEngine):
                 level = Level(*map(np.where, [last < 0] * 2, start, level))
             return level._asdict()
 
-        together = Level(**stack_distinct(levels, draws, self.prepared))
-        return [together.at(code) for code in range(self.series.count)]
+        return stack_distinct(levels, draws, self.prepared)
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws]:
+        def at_origins(block: Sequence[int]) -> Draws:
+            return self._levels_after(draws, np.array(list(map(self.series.last_rows, block))))
+
+        return in_blocks(at_origins, origins, 2 * count_draws(draws) * self.series.count)
 
     def _levels_ahead(self, draws: Draws, first: int) -> list[Level]:
         """Return the levels that a forecast starts from.

@@ -1,8 +1,9 @@
 """A state-space model with GARCH errors, whose states are integrated out by Omar's filter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtr
@@ -29,6 +30,7 @@ from bayes_gest.structure import OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward
+from bayes_gest.structure.forecasting.memories import recalled
 from bayes_gest.structure.identification import check_identified
 from bayes_gest.structure.normal import draw_final, normal_density
 
@@ -178,6 +180,8 @@ class GarchEngine(LinearEngine):
 
     def _lasts(self, draws: Draws) -> Draws:
         """Return `_last` for each draw."""
+        if memory := recalled(draws, len(self.observations)):
+            return memory
         mu = self.mu
         y = self.observations.values
         if mu.p > 1 or not mu.is_one_state or len(distinct(draws)["omega"]) == 1:
@@ -194,6 +198,14 @@ class GarchEngine(LinearEngine):
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng, 0, {})
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        memory = self.on(self.observations.table.head(origins[0]))._lasts(draws)
+        yield memory
+        for start, stop in pairwise(origins):
+            y = self.observations.values[:stop]
+            memory = update_filters(self.mu, self.recursion, draws, y, start, memory).memory
+            yield memory
 
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         if (self.observations.observed & ~self.scored)[start:].any():

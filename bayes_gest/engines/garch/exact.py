@@ -1,6 +1,6 @@
 """The GARCH state-space model with sampled states, and the true likelihood of their residuals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -150,10 +150,10 @@ class ExactGarchEngine(IntegratedGarchEngine):
             return super()._standardised(draws, rows, rng)
         return standardised_errors(self.recursion, draws, rows, rng)
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
         if self._given_states is None:
-            return super().conditional_density(draws, paths)
-        return self._given_states.conditional_density(draws, paths)
+            return super().conditional_density(draws, paths, first)
+        return self._given_states.conditional_density(draws, paths, first)
 
     def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
         if not self.recursion.shapes:
@@ -173,6 +173,9 @@ class ExactGarchEngine(IntegratedGarchEngine):
         if whitened.key not in draws:
             return super()._ends(draws, rng)
         return stack_draws(end, self.prepared(draws))
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        """Return none: the exact filter gives its mixture only after its last row."""
 
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         return update_states(self, [self.states.whitened], start, draws, rng)

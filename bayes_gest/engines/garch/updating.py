@@ -85,5 +85,4 @@ def update_filters(
         added[..., :-1] += pending[..., 1:]
         pending = added
         filters = filters.predicted()
-    final = np.concatenate([filters.cov, filters.mean[:, None]], axis=1)
-    return Reweighting(log_ratios, {}, {"final": final, "pending": pending})
+    return Reweighting(log_ratios, {}, {"final": filters.final, "pending": pending})

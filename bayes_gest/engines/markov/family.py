@@ -1,6 +1,6 @@
 """Recurring regimes in any family, with no states. Hamilton's filter sums them out exactly."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -33,6 +33,7 @@ from bayes_gest.processes.switching.layout import in_regimes, is_constant
 from bayes_gest.processes.switching.markov_chain import REGIME, draw_regime
 from bayes_gest.structure import OneStep, Paths, States
 from bayes_gest.structure.density import sample_by_nuts
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled
 from bayes_gest.structure.response import Respond
 
 HAMILTON = KernelOp(
@@ -448,19 +449,49 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
 
         return emit_with_lags
 
-    def _draw_ends(self, draws: Draws, ends: Array, rng: Rng) -> tuple[Array, Array]:
-        """Draw the regimes (S, E) at E steps, and the deviations (S, E, order) then and before."""
-        before = ends[:, None] - np.arange(self.order)
+    def _ends(self, rows: int) -> Array:
+        """Return the step from which each chain goes on after so many rows, or -1.
+
+        The autoregression goes on from its last scored value.
+        """
+        is_usable = (self._place >= 0) | (self.order == 0)
+        is_seen = np.zeros(len(self.steps), bool)
+        is_seen[self.steps.of_row[:rows]] = True
+        return self.steps.last_marked(is_usable & is_seen)
+
+    def _filtered_at(self, draws: Draws, ends: Array) -> Draws:
+        """Return the histories' probabilities and the regimes' means, at some steps (..., E).
+
+        They are (S, ..., E, M), and for those steps and the ones before, (S, ..., E, order, K).
+        """
+        before = ends[..., None] - np.arange(self.order)
 
         def at_ends(batch: Draws) -> Values:
             filtered = np.array([result[1][ends] for result in self._filters(batch)[0]])
-            return {"filtered": filtered, "means": self._means_of(batch)[..., before]}
+            return {"filtered": filtered, "means": self._means_of(batch).mT[:, before]}
 
         is_new = run_starts(draws)  # equal draws are filtered once
-        found = take(self._batched(at_ends, take(draws, is_new)), is_new.cumsum() - 1)
+        return take(self._batched(at_ends, take(draws, is_new)), is_new.cumsum() - 1)
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        def at_origins(block: Sequence[int]) -> Draws:
+            return self._filtered_at(draws, np.array(list(map(self._ends, block))))
+
+        def of_chains_begun(origin: int, memory: Draws) -> Draws:
+            has_begun = self._ends(origin) >= 0
+            return {name: array[:, has_begun] for name, array in memory.items()}
+
+        numbers = len(self.steps.spans) * (self._histories + self.order * self.count)
+        blocks = in_blocks(at_origins, origins, count_draws(draws) * numbers)
+        return map(of_chains_begun, origins, blocks)
+
+    def _draw_ends(self, draws: Draws, ends: Array, rng: Rng) -> tuple[Array, Array]:
+        """Draw the regimes (S, E) at E steps, and the deviations (S, E, order) then and before."""
+        before = ends[:, None] - np.arange(self.order)
+        found = recalled(draws, len(self.observations)) or self._filtered_at(draws, ends)
         histories = draw_regime(found["filtered"], rng)
         regimes = lagged_regimes(self.count, self._histories, self.order).T[histories]
-        means = np.take_along_axis(found["means"], regimes[:, None, :, : self.order], 1)[:, 0]
+        means = np.take_along_axis(found["means"], regimes[..., : self.order, None], -1)[..., 0]
         return regimes[..., 0], self._lagged[before] - means
 
     def _run(
@@ -487,8 +518,7 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
         return run.responses, self.observations.as_paths(run.paths)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        # The autoregression goes on from its last scored value.
-        ends = self.steps.last_marked((self._place >= 0) | (self.order == 0))
+        ends = self._ends(len(self.observations))
         ends = ends[ends >= 0]
         regimes, deviations = self._draw_ends(draws, ends, rng)
         known = {

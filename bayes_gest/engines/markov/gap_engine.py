@@ -1,7 +1,7 @@
 """Hamilton's autoregression, carried across missing values."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -223,6 +223,9 @@ class GapMarkov(FamilyMarkov):
         cdf = np.array(predictive.cdf)
         cdf[..., is_near_gap] = self._records(draws, self._scored_steps[is_near_gap])[kernel.CDF]
         return predictive._replace(cdf_below=cdf, cdf=cdf)
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        """Return none: a forecast from near a gap needs that gap's own mixture."""
 
     def _draw_ends(self, draws: Draws, ends: Array, rng: Rng) -> tuple[Array, Array]:
         regimes = np.empty((count_draws(draws), len(ends)), np.int64)

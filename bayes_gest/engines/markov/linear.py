@@ -5,7 +5,7 @@ and where it fails its check a particle filter takes over.
 """
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, each_draw, stack_distinct, stack_draws, take
+from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, stack_draws, take
 from bayes_gest.engines.markov.engine import MarkovEngine
 from bayes_gest.engines.markov.gibbs import sample_by_gibbs
 from bayes_gest.engines.markov.switched import Switched
@@ -45,6 +45,7 @@ from bayes_gest.structure.density import (
     LatentVariables,
 )
 from bayes_gest.structure.filtered import WIDER, draw_each
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled
 from bayes_gest.structure.normal import draw_final
 
 _SMOOTHING_SWEEPS = 1000
@@ -402,10 +403,23 @@ class GaussianMarkov(MarkovEngine, SwitchingLinear):
             regime = draws[REGIME][:, -1]
             state = each_draw(lambda values: self._draw_states(values, rng)[0][-1], draws)
         else:
-            ends = stack_distinct(filtered, draws, dict)
+            ends = recalled(draws, len(self.observations)) or stack_distinct(filtered, draws, dict)
             regime = draw_regime(ends["probabilities"], rng)
             state = draw_final(ends["moments"][np.arange(len(regime)), regime], self.mu.size, rng)
         return self.on(future)._run(draws, rng, len(self.observations), regime, state)
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        def at_origins(block: Sequence[int]) -> Draws:
+            steps = self.steps.of_row[np.array(block) - 1]
+
+            def filtered(values: Values) -> Values:
+                _, probabilities, moments = self._mixture(self.switched(values), in_full=True)
+                return {"probabilities": probabilities[steps], "moments": moments[steps]}
+
+            return stack_distinct(filtered, draws, dict)
+
+        numbers = count_draws(draws) * self.count * (self.mu.size + 1) ** 2
+        return in_blocks(at_origins, origins, numbers)
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng)

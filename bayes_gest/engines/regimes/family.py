@@ -1,6 +1,6 @@
 """Regimes in a regression with any family and no states."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -75,6 +75,9 @@ class FamilyRegimes(RegimeEngine, SwitchingRegression):
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         return self.on(future).run_regimes(draws, rng, len(self.observations))
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws]:
+        return ({} for _ in origins)
 
     def _sides(self) -> Array:
         """Return each row's side (n,), as `Family.logp` takes it."""

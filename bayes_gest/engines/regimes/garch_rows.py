@@ -89,9 +89,9 @@ class GarchRowRegimes(GarchRegimes):
         density = self.response.graph(predictors, hold, y)
         return pt.zeros_like(y)[hold("", self.response.rows)].set(density)
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
         predictors = {"mu": paths["mu"], "sigma": np.log(paths["volatility"])}
-        return np.asarray(self.response.log_density(predictors))
+        return np.asarray(self.response.at(slice(first, None)).log_density(predictors))
 
     def density_by_time(self, draws: Draws) -> Array:
         return self.one_step_density(draws)

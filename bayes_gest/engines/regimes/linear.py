@@ -1,12 +1,13 @@
 """Regimes in a linear model with normal errors, of constant or GARCH(1, 1) variance."""
 
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, stack_last
 from bayes_gest.data import Table
-from bayes_gest.draws import each_draw, stack_distinct
+from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.garch import statement
 from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.regimes.engine import RegimeEngine
@@ -23,6 +24,7 @@ from bayes_gest.processes.recursions.variance.garch import Garch
 from bayes_gest.processes.switching.change_parameters import RegimeParameters
 from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.structure import Paths, Resolved, States
+from bayes_gest.structure.forecasting.memories import finals_after, in_blocks, recalled
 from bayes_gest.structure.normal import draw_final
 from bayes_gest.structure.response import Respond
 
@@ -31,10 +33,22 @@ class GaussianRegimes(RegimeEngine, SwitchingLinear):
     """Any states are shared by the series."""
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        last = stack_distinct(self._last, draws, dict)
-        state = draw_final(last["final"], self.mu.size, rng)
         first = len(self.observations)
+        last = recalled(draws, first) or stack_distinct(self._last, draws, dict)
+        state = draw_final(last["final"], self.mu.size, rng)
         return self.on(future).run_regimes(draws, rng, first, state, last.get("history"))
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        def at_origins(block: Sequence[int]) -> Draws:
+            stops = self.steps.of_row[np.array(block) - 1] + 1
+
+            def filtered(values: Values) -> Values:
+                problem = self.problem(values, self.observations.values)
+                return {"final": finals_after(*problem, stops.tolist())}
+
+            return stack_distinct(filtered, draws, dict)
+
+        return in_blocks(at_origins, origins, count_draws(draws) * (self.mu.size + self.mu.p) ** 2)
 
     def _weights(self, values: Values) -> list[Tensor]:
         """Return omega, alpha and beta."""
@@ -194,6 +208,9 @@ class GarchRegimes(GaussianRegimes):
             return mu + z, {"mu": mu, "volatility": np.sqrt(variance)}
 
         return emit
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        """Return none: Omar's filter of regimes cannot go on from where it stopped."""
 
     def _last(self, values: Values) -> Values:
         filtered = self._filtered(values, self.observations.values)

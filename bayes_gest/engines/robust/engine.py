@@ -1,6 +1,6 @@
 """A linear model with a drifting noise variance, Student t noise or Student t shocks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Self
 
@@ -11,7 +11,7 @@ from scipy.stats import norm
 from bayes_gest import families
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, count_draws, each_draw, take
+from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, take
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.series import WIDER
 from bayes_gest.engines.robust.gibbs import RobustConditionals, sample_robust
@@ -45,6 +45,7 @@ from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward, stack_dynamics, times
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled
 from bayes_gest.structure.normal import draw_final
 
 FILTER = "filter"
@@ -316,13 +317,13 @@ class RobustEngine(Engine):
             noise = rng.standard_normal(mu.shape)
         return np.asarray(mu + paths["sigma"] * noise)[..., None]
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        scaled = (self.observations.values[:, 0] - paths["mu"]) / paths["sigma"]
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        scaled = (self.observations.values[first:, 0] - paths["mu"]) / paths["sigma"]
         if ERROR_DEGREES in draws:
             density = student_density(scaled**2, 1.0, draws[ERROR_DEGREES][:, None])
         else:
             density = norm.logpdf(scaled)
-        return np.where(self.conditionals.seen, density - np.log(paths["sigma"]), 0.0)
+        return np.where(self.conditionals.seen[first:], density - np.log(paths["sigma"]), 0.0)
 
     def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
         """Return the distribution of each future response, given its states and its scale."""
@@ -349,10 +350,32 @@ class RobustEngine(Engine):
         )
         return responses, self.observations.as_paths(paths | predictors) | scale_paths
 
+    def _mixtures_after(self, draws: Draws, origins: Sequence[int]) -> Draws:
+        """Return the filter's components and states after so many rows, (S, origins, 3, ...)."""
+        rows = np.array(origins) - 1
+        in_full = rows[0] < len(self.observations) - 1
+
+        def filtered(values: Values) -> Values:
+            _, moments, components = self._filter(values, cdf=in_full)
+            places = 3 * (rows - len(self.observations))[:, None] + np.arange(3)
+            memory = {"components": components[places], "moments": moments[places]}
+            if "discount" in values:
+                memory["shape"] = level_shapes(values["discount"], self.conditionals.seen)[rows]
+            return memory
+
+        return stack_distinct(filtered, draws, self.prepared)
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        if self.correction is not None:
+            return None
+        numbers = 3 * count_draws(draws) * (self.mu.size + 2) ** 2
+        return in_blocks(partial(self._mixtures_after, draws), origins, numbers)
+
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         count = count_draws(draws)
         size = self.mu.size
         y = self.observations.values
+        shape = np.ones(count)
         if any(key in draws for key in LATENT):
 
             def final(values: Values) -> Array:
@@ -360,25 +383,26 @@ class RobustEngine(Engine):
 
             states = draw_final(each_draw(final, self.prepared(draws)), size, rng)
             _, entering, precision = each_draw(lambda v: np.array(self._scales(v))[:, -1], draws).T
-        else:  # An estimate has no scales, and its draws are all the same: ask the filter.
-            values = take(draws, 0)
-            _, state_moments, components = self._filter(values)
-            chosen = rng.choice(len(components), count, p=softmax(components[:, 0]))
-            _, precision, variance = components[chosen].T
             if "discount" in draws:
+                seen = self.conditionals.seen
+                shape = each_draw(lambda values: level_shapes(values["discount"], seen)[-1], draws)
+        else:  # An estimate has no scales: ask the filter.
+            ends = recalled(draws, len(y))
+            if ends is None:
+                ends = {k: x[:, 0] for k, x in self._mixtures_after(draws, [len(y)]).items()}
+            cumulative = softmax(ends["components"][..., 0], axis=1).cumsum(axis=1)
+            chosen = np.arange(count), (cumulative[:, :-1] < rng.random((count, 1))).sum(axis=1)
+            _, precision, variance = ends["components"][chosen].T
+            if "discount" in draws:
+                shape = ends["shape"]
                 precision = rng.gamma(precision**2 / variance, variance / precision)
             entering = np.ones(count)
             if SHOCK_DEGREES in draws:
                 entering = draw_scale(np.zeros(count), 0, draws[SHOCK_DEGREES], rng)
-            transition, loading, _ = stack_dynamics(self.mu, draws, 1)
+            transition, loading, _ = stack_dynamics(self.mu, draws, count)
             shocks = rng.standard_normal((count, self.mu.shocks)) * np.sqrt(entering)[:, None]
-            states = times(transition, draw_final(state_moments[chosen], size, rng))
+            states = times(transition, draw_final(ends["moments"][chosen], size, rng))
             states += times(loading, shocks)
-        shape = np.ones(count)
-        if "discount" in draws:
-            shape = each_draw(
-                lambda values: level_shapes(values["discount"], self.conditionals.seen)[-1], draws
-            )
         scales = draw_ahead(draws, len(future) - len(y), precision, shape, rng)
         return self.on(future)._run(draws, scales, entering, rng, {"mu": states})
 

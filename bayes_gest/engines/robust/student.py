@@ -1,7 +1,7 @@
 """Student t noise about Gaussian states: GEST's model, with a Gibbs sampler of its own."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Self
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
@@ -55,6 +55,9 @@ class StudentNoiseEngine(RobustEngine):
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         return _without_degrees(self.gest.filtered(_without_scales(draws), rng))
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        return self.gest.memories(draws, origins, rng)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         if "error_scale" in draws:

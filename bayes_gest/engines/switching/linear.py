@@ -287,20 +287,20 @@ class SwitchingLinear(SwitchingEngine, KalmanEngine):
     def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
         return super().interventions(draws) if self.steps.is_plain else None
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        residual = self.observations.values - self.fitted(draws, paths)
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        residual = self.observations.values[first:] - self.fitted(draws, paths)
         sd = paths[self.noise_path].reshape(residual.shape)
         density = sum(
             inside * normal_density(residual, sd, corr)
-            for inside, corr in self._correlations(draws)
+            for inside, corr in self._correlations(draws, first)
         )
-        return np.asarray(density if self.weights is None else density * self.weights[:, 0])
+        return np.asarray(density if self.weights is None else density * self.weights[first:, 0])
 
-    def _correlations(self, draws: Draws) -> list[tuple[Array, Array | None]]:
-        """List the rows (S, n) over which each noise correlation (S, p, p) holds."""
+    def _correlations(self, draws: Draws, first: int = 0) -> list[tuple[Array, Array | None]]:
+        """Mark the rows from ``first`` over which each noise correlation (S, p, p) holds."""
         if "sigma_corr" not in self.parameters.switching:
             return [(np.ones((1, 1), bool), draws.get("sigma_corr"))]
-        index = each_draw(lambda values: self.timeline(values).index, draws)
+        index = each_draw(lambda values: self.timeline(values).index[first:], draws)
         return [(index == r, draws["sigma_corr"][:, r]) for r in range(int(index.max()) + 1)]
 
     def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:

@@ -5,7 +5,7 @@ forecast is normal. Closed forms are averaged wherever the engine has them, and 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from bayes_gest.structure.forecasting.common_numbers import Stratified, stratifi
 from bayes_gest.structure.forecasting.emissions import NUMERICAL_COST, Emission, evaluation_cost
 from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
 from bayes_gest.structure.forecasting.linked_moments import has_linked_moments, linked_moments
+from bayes_gest.structure.forecasting.memories import recalled, remembering
 from bayes_gest.structure.unknown import Unknown
 
 PATHS = 4000
@@ -94,7 +95,7 @@ def closed_form(
     """Return each draw's normal forecast, if it has one: of each row, or of their ``total``."""
     means = []
     sds = []
-    for draws in batches(distinct(sample.draws), _chunk(engine, future)):
+    for draws in batches(distinct(sample.draws), paths_at_once(engine, sample, future)):
         forecast = engine.normal_forecast(draws, future)
         if forecast is None:
             return None
@@ -136,7 +137,7 @@ def simulate_chunks(
         finite(responses, "The forecast", future, rows)
         return responses, engine.emission(draws, future, responses, paths)
 
-    return stratified(draw, repeated(sample, per_draw, _chunk(engine, future)), rng)
+    return stratified(draw, repeated(sample, per_draw, paths_at_once(engine, sample, future)), rng)
 
 
 def repeated(sample: Sample, per_draw: int, size: int) -> Iterator[Draws]:
@@ -146,8 +147,28 @@ def repeated(sample: Sample, per_draw: int, size: int) -> Iterator[Draws]:
         yield take(sample.draws, index[start : start + size])
 
 
-def _chunk(engine: Engine, future: Table) -> int:
-    return max(CHUNK_NUMBERS // (len(future) * len(engine.observations.names)), 1)
+def paths_at_once(engine: Engine, sample: Sample, future: Table) -> int:
+    """Return the size of a chunk. Draws with a memory hold no earlier row, unless they lag one."""
+    first = len(engine.observations)
+    series = len(engine.observations.names)
+    memory = recalled(sample.draws, first)
+    if memory is None or any(part.predictor.has_feedback for part in engine.parts.values()):
+        return max(CHUNK_NUMBERS // (len(future) * series), 1)
+    remembered = sum(array[0].size for array in memory.values())
+    return max(CHUNK_NUMBERS // ((len(future) - first) * series + remembered), 1)
+
+
+def _with_memory(engine: Engine, sample: Sample) -> Sample:
+    """Filter a posterior's draws once, for all the paths that will be drawn from them."""
+    rows = len(engine.observations)
+    draws = sample.draws
+    holds_states = bool(set(draws) - set(engine.parameters))
+    if holds_states or recalled(draws, rows) is not None or count_draws(distinct(draws)) == 1:
+        return sample
+    memories = engine.memories(draws, [rows], np.random.default_rng(0))
+    if memories is None:
+        return sample
+    return replace(sample, draws=remembering(draws, rows, next(memories)))
 
 
 def _starts(sample: Sample, per_draw: int) -> Array:
@@ -300,6 +321,7 @@ type Forecaster = Callable[[Method, Rng, int], Predictive]
 def model_forecaster(engine: Engine, sample: Sample, future: Table) -> Forecaster:
     """Return what forecasts the rows that ``future`` adds to one model's."""
     unknown = Unknown.ahead(engine, future).responses
+    sample = _with_memory(engine, sample)
 
     def forecaster(method: Method, rng: Rng, paths: int) -> Predictive:
         return Predictive([method(engine, sample, future, rng, paths)], unknown)

@@ -108,7 +108,7 @@ def _log_density(fit: Fit, actual: Table, members: Members, rng: Rng) -> Array:
         actual = actual.without(np.flatnonzero(outside))
     later = engine.on(actual)
     checked = later.resolved({k: fit.source.sample.draws[k] for k in engine.parameters})
-    score = log_scores(fit, checked, actual, rng).values
+    score = log_scores(engine, fit.source.sample, checked, actual, rng).values
     for series, response in enumerate(later.parts["mu"].predictor.responses):
         if response.text not in members.names:
             with np.errstate(divide="ignore"):
