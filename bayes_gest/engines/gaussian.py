@@ -20,7 +20,7 @@ from bayes_gest.kernels.kalman.scalar import scalar_ends
 from bayes_gest.ops.kalman import quick_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
-from bayes_gest.structure import Paths, Reweighting
+from bayes_gest.structure import Paths, Resolved, Reweighting
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.differenced import Differenced
 from bayes_gest.structure.forecasting.emissions import NormalForecast
@@ -137,6 +137,11 @@ class GaussianEngine(KalmanEngine):
         saving = 125 if self._is_plain else 0
         return super().cost - saving
 
+    def resolved(self, draws: Draws) -> Resolved:
+        seconds = 4e-9 * self.observations.values.size * self.mu.size**2
+        # Below this, most of a draw's time goes on drawing its starting values and on Python.
+        return Resolved(self, seconds=seconds if seconds > 1e-3 else 0.0)
+
     @cached_property
     def _handover(self) -> int | None:
         """The time at which the Chandrasekhar filter takes over, if it applies."""
@@ -154,6 +159,28 @@ class GaussianEngine(KalmanEngine):
             wait = min(wait, max(diffuse_end, wait // 8))
         handover = diffuse_end + max(wait, 8)
         return int(handover) if handover < seen[-1] else None
+
+    @cached_property
+    def _smoothing_handover(self) -> int | None:
+        is_costly = self.mu.size > 1 and len(self.observations) * self.mu.size**2 > 50_000
+        return self._handover if is_costly else None
+
+    @cached_property
+    def _is_reversible(self) -> bool:
+        """Whether the states can be filtered from the last observation back to the first time."""
+        mu = self.mu
+        is_flat = len(mu.diffuse) == mu.size and not len(mu.free) and not mu.has_drift
+        if not (is_flat and self.observations.observed[0]):
+            return False
+        return bool(np.isclose(abs(np.linalg.det(mu.examples()[0][0])), 1.0))
+
+    def _draw_first(self, values: Values, rng: Rng) -> Array:
+        handover = self._smoothing_handover
+        if handover is None or not self._is_reversible:
+            return super()._draw_first(values, rng)
+        y, system = self.problem(values, self.observations.values)
+        mean, cov = gaussian.first_moments(y[self.observations.rows], system, handover)
+        return np.asarray(mean + gaussian.square_root(cov) @ rng.standard_normal(len(mean)))
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:

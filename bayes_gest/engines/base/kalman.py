@@ -36,10 +36,21 @@ class LinearEngine(MarginalEngine):
         paths = self.mu.paths(values, states[:, : self.mu.size])
         return paths | {self.noise_path: np.broadcast_to(sd, paths["mu"].shape)}
 
+    @property
+    def _smoothing_handover(self) -> int | None:
+        """The time at which the Chandrasekhar filter takes over, if it applies and saves time."""
+        return None
+
+    def _draw_given(self, values: Values, y: Array, system: LinearSystem, rng: Rng) -> Array:
+        """Draw the states of all the times, or of the first few."""
+        is_whole = len(y) == len(self.observations) and self.mu.start_key not in values
+        handover = self._smoothing_handover if is_whole else None
+        return draw_given_variances(self.mu, values, y, system, rng, handover)
+
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         """Draw the states (n, m), and return them with the noise's standard deviation."""
         y, system, sd = self.linear(values)
-        return draw_given_variances(self.mu, values, y, system, rng), sd
+        return self._draw_given(values, y, system, rng), sd
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(
@@ -60,7 +71,7 @@ class LinearEngine(MarginalEngine):
             if gaussian.run_filter(y[:head], noisiest).source[head - 1] < head - 1:
                 y = y[:head]
                 system = system._replace(obs_var=system.obs_var[:head])
-        return np.asarray(draw_given_variances(self.mu, values, y, system, rng)[0])
+        return np.asarray(self._draw_given(values, y, system, rng)[0])
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:

@@ -218,7 +218,8 @@ class RobustEngine(Engine):
         engine = type(self)(self.linear)
         correction = find_correction(self._particles(), self._densities, draws, rows)
         engine.correction = correction.terms
-        return Resolved(engine, problem=correction.problem)
+        seconds = len(self.observations) * (1.2e-5 + 5e-8 * self.mu.size**2)
+        return Resolved(engine, problem=correction.problem, seconds=seconds)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         if method != FILTER:  # The Gibbs sampler uses no filter, and the others check themselves.
