@@ -11,12 +11,22 @@ import math
 
 import numpy as np
 
-from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, kernel, step
+from bayes_gest.kernels.jit.compile import (
+    Indices,
+    Matrix,
+    Stack,
+    Stacks,
+    Vector,
+    helper,
+    kernel,
+    step,
+)
 from bayes_gest.kernels.kalman import steps
 from bayes_gest.kernels.kalman.diffuse import fold, fold_adjoint, is_well_conditioned
 from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.kernels.linalg.moving import move_cov, moving_part
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
-from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, symmetrise
 
 
 @step
@@ -37,6 +47,20 @@ def _diffuse_padding(design: Stack, obs_var: Matrix, state_cov: Stack) -> float:
     if not needed:
         return 0.0
     return smallest if smallest < math.inf else 1.0
+
+
+@helper
+def _shocked(state_cov: Stack) -> Indices:
+    """List the states whose row of a constant ``state_cov`` is not 0; all, if it varies."""
+    states = np.empty(state_cov.shape[1], np.int64)
+    count = 0
+    for k in range(len(states)):
+        states[count] = k
+        is_shocked = len(state_cov) > 1
+        for j in range(len(states)):
+            is_shocked = is_shocked or state_cov[0, k, j] != 0.0
+        count += is_shocked
+    return states[:count]
 
 
 @step
@@ -112,6 +136,8 @@ def kalman_filter(
     predicted = np.empty((n if keep_all else 0, p, m + q + 1, m))
 
     rows, columns, values = nonzeros(transition)
+    moving = moving_part(rows, columns, values, m, free)
+    shocked = _shocked(state_cov)
     means = np.zeros((q + 2, m))  # one for each diffuse state, the mean itself, and the probe
     cov = np.zeros((m, m))
     half = np.zeros((m, m))
@@ -207,8 +233,8 @@ def kalman_filter(
         advance(rows, columns, values, when, means, first, last, work)
         add_row(means, (q,), 1.0, drift, (at(len(drift), t),))
         if not steady:
-            sandwich(rows, columns, values, when, cov, half)
-            for k in range(m):
+            move_cov(moving, False, when, cov, half)
+            for k in shocked:
                 add_row(cov, (k,), 1.0, state_cov, (at(len(state_cov), t), k))
             if t % 16 == 0:
                 symmetrise(cov)
@@ -269,6 +295,7 @@ def kalman_adjoint(
     cov_bar = np.zeros((m, m))
 
     rows, columns, values = nonzeros(transition)
+    moving = moving_part(rows, columns, values, m, free)
     half = np.zeros((m, m))
     work = np.zeros((1, m))
     # The cotangents of M and F gather over a steady stretch, until the time that computed them.
@@ -308,7 +335,7 @@ def kalman_adjoint(
         if origin == t:
             for k in range(m):
                 add_row(state_cov_bar, (at(len(state_cov), t), k), 1.0, cov_bar, (k,))
-            sandwich(columns, rows, values, when, cov_bar, half)
+            move_cov(moving, True, when, cov_bar, half)
             if t % 16 == 0:
                 symmetrise(cov_bar)
 

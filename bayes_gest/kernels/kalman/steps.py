@@ -19,6 +19,7 @@ from bayes_gest.kernels.kalman.diffuse import COSINES, INNOVATIONS, RANK_TOLERAN
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 
 LOG_2PI = math.log(2.0 * math.pi)
+_LONG_ROW = 8
 
 type Element = tuple[int, int, int, int]
 """The time, the time in ``design``, the time in ``gain``, and the series."""
@@ -180,10 +181,15 @@ def update_cov_adjoint(
         add_row(design_bar, (tz, i), variance_bar, gain, (t, i))
         for k in range(m):
             add_row(design_bar, (tz, i), gain_bar[i, k], predicted, (t, i, k))
+    # A design with few zeros, such as a spline's, is quicker by rows than by columns.
+    is_dense = m >= _LONG_ROW and design[tz, i, m // 2] * design[tz, i, m // 2 + 1] != 0.0
     for k in range(m):
         share = 0.5 * design[tz, i, k]
         if share != 0.0:
             add_row(cov_bar, (k,), share, gain_bar, (i,))
+        if is_dense:
+            add_row(cov_bar, (k,), 0.5 * gain_bar[i, k], design, (tz, i))
+        elif share != 0.0:
             for j in range(m):
                 cov_bar[j, k] += share * gain_bar[i, j]
     for k in range(m):

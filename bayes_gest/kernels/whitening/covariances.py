@@ -3,8 +3,9 @@
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel
+from bayes_gest.kernels.linalg.moving import move_cov, moving_part
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
-from bayes_gest.kernels.linalg.sparse import at, clear, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.linalg.sparse import at, clear, nonzeros, symmetrise
 from bayes_gest.kernels.whitening.whiten import locate, stack_columns
 
 
@@ -23,6 +24,7 @@ def whitened_covariances(
     s = start.shape[1]
     k = views.shape[1]
     rows, columns, values = nonzeros(transition)
+    moving = moving_part(rows, columns, values, m, rows[:0])
     factors = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
     result = np.zeros((n, k, k))
@@ -30,7 +32,7 @@ def whitened_covariances(
     half = np.zeros((m, m))
     cross = np.zeros(m)
     for t in range(n):
-        sandwich(rows, columns, values, 0, cov, half)
+        move_cov(moving, False, 0, cov, half)
         symmetrise(cov)
         base, count = locate(t, s, r)
         offset = s if t else 0
@@ -41,14 +43,16 @@ def whitened_covariances(
                 cross[a] = dot_rows(cov, (a,), gains, (base + j,)) * inverse
             middle = (inverse + dot_rows(cross, (), gains, (base + j,))) * inverse
             for a in range(m):
-                add_row(
-                    cov, (a,), middle * factors[offset + j, a] - cross[a], factors, (offset + j,)
-                )
-                add_row(cov, (a,), -factors[offset + j, a], cross, ())
+                entry = factors[offset + j, a]
+                add_row(cov, (a,), middle * entry - cross[a], factors, (offset + j,))
+                if entry != 0.0:
+                    add_row(cov, (a,), -entry, cross, ())
         tz = at(len(views), t)
         for i in range(k):
+            cross[:] = 0.0
             for a in range(m):
-                cross[a] = dot_rows(cov, (a,), views, (tz, i))
+                if views[tz, i, a] != 0.0:
+                    add_row(cross, (), views[tz, i, a], cov, (a,))
             for j in range(k):
                 result[t, i, j] = dot_rows(cross, (), views, (tz, j))
     return result

@@ -18,8 +18,9 @@ import math
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, kernel, step
+from bayes_gest.kernels.linalg.moving import move_cov, moving_part
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
-from bayes_gest.kernels.linalg.sparse import advance, at, clear, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.linalg.sparse import advance, at, clear, nonzeros, symmetrise
 
 
 @step
@@ -71,6 +72,7 @@ def whiten(
     s = start.shape[1]
     size = z.shape[0]
     rows, columns, values = nonzeros(transition)
+    moving = moving_part(rows, columns, values, m, free)
     factors = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
     pivots = np.empty(size)
@@ -90,7 +92,9 @@ def whiten(
             for a in range(m):
                 if design[tz, i, a] != 0.0:
                     for j in range(k):
-                        add_row(matrix, (a,), design[tz, i, a] * weight[t, i, j], design, (tz, j))
+                        scale = design[tz, i, a] * weight[t, i, j]
+                        if scale != 0.0:
+                            add_row(matrix, (a,), scale, design, (tz, j))
         add_row(information, (t, m), 1.0, vector, (0,))
         for a in range(m):
             add_row(information, (t, a), 1.0, matrix, (a,))
@@ -112,7 +116,7 @@ def whiten(
             for a in range(m):
                 add_row(matrix, (a,), -gains[base + j, a], gains, (base + j,))
         advance(columns, rows, values, 0, vector, 0, 1, work)
-        sandwich(columns, rows, values, 0, matrix, half)
+        move_cov(moving, True, 0, matrix, half)
         if t % 16 == 0:
             symmetrise(matrix)
 
@@ -159,6 +163,7 @@ def whiten_adjoint(
     s = start.shape[1]
     size = shocks.shape[0]
     rows, columns, values = nonzeros(transition)
+    moving = moving_part(rows, columns, values, m, free)
     factors = np.zeros((s + r, m))
     factors_bar = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
@@ -199,7 +204,7 @@ def whiten_adjoint(
     for t in range(n):  # the adjoint of the backward pass
         base, count = locate(t, s, r)
         offset = s if t else 0
-        sandwich(rows, columns, values, 0, matrix_bar, half)
+        move_cov(moving, False, 0, matrix_bar, half)
         if t % 16 == 0:
             symmetrise(matrix_bar)
         for a in free:
