@@ -8,6 +8,8 @@ MAX_STEPS = 30_000_000
 """The most states in a panel's paths, summed over all their times."""
 MAX_DENSE = 5_000
 """A predictor's shocks and effects outside its largest grouping, which are solved for jointly."""
+MAX_JOINED = 60
+"""A predictor's states at one time, over all its groups, up to which `MAX_DENSE` does not hold."""
 MAX_POOLED = 1_000
 MAX_CELLS = 30_000_000
 """The most cells, times by groups, in one draw of a panel's result."""

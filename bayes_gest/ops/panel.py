@@ -8,7 +8,7 @@ _MATRICES = "design", "transition", "loading"
 
 CHAIN_FILTER = KernelOp(
     chain_filter,
-    ["log_density", "scalars", "gains", "filtered", "tape", "roots"],
+    ["log_density", "scalars", "gains", "filtered", "tape", "roots", "folded", "fold_steps"],
     chain_filter_adjoint,
     ["y", "noise", *_MATRICES],
 )

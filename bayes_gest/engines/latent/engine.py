@@ -22,12 +22,14 @@ from bayes_gest.engines.latent.layers.identification import check_determined
 from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.likelihoods import Likelihoods, likelihoods_of
 from bayes_gest.engines.latent.local import fit_locally
+from bayes_gest.engines.latent.one_chain import OneChainFilter
 from bayes_gest.engines.latent.open_start import start_volume
 from bayes_gest.engines.latent.series_paths import SeriesDrawer
 from bayes_gest.engines.latent.steps import LatentSteps
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.engines.latent.whitening.joint import WhitenedPredictors, unrounding_of
 from bayes_gest.filtering.accuracy import laplace_words, scored_times, tolerance
+from bayes_gest.filtering.checks import affordable_draws
 from bayes_gest.filtering.choice import choose
 from bayes_gest.filtering.correction import corrected
 from bayes_gest.filtering.mixture import MixtureFilter
@@ -319,6 +321,8 @@ class LatentEngine(FamilyEngine):
         structure = self.structure
         if not structure.layers:
             return Resolved(self)
+        if chain := OneChainFilter.of(structure):
+            return Resolved(self, affordable_draws(chain.seconds), seconds=chain.seconds)
         start_keys = [part.start_key for part in self.parts.values()]
         start_keys += [layer.start_key for layer in structure.layers]
         rows = scored_times(self, draws, start_keys)
@@ -326,13 +330,20 @@ class LatentEngine(FamilyEngine):
         engine = copy.copy(self)
         engine.resolution = choice.resolution
         engine.correction = choice.correction
-        return Resolved(engine, choice.most_draws, choice.problem)
+        rough = None
+        if choice.resolution.split:
+            plain = copy.copy(self)
+            plain.resolution = Resolution()
+            rough = Resolved(plain, seconds=choice.least_seconds)
+        return Resolved(engine, choice.most_draws, choice.problem, choice.seconds, rough)
 
     def _densities(self, draws: Draws, learnt: int | None = None) -> Array:
         """Score each row. With ``learnt``, given only the earlier times of so many rows."""
         draws = self._filled(draws)
         if not self.structure.layers:
             return self.conditional_density(draws, self.structure.with_parameter_paths(draws, {}))
+        if learnt is None and (chain := OneChainFilter.of(self.structure)):
+            return chain.log_density(draws)
         densities = self._filter.log_density(draws, learnt)
         return corrected(densities, self.correction) if learnt is None else densities
 
@@ -340,6 +351,8 @@ class LatentEngine(FamilyEngine):
         draws = self._filled(draws)
         if not self.structure.layers:
             return self._independent(self.structure.with_parameter_paths(draws, {}))
+        if learnt is None and (chain := OneChainFilter.of(self.structure)):
+            return chain.one_step(draws)
         return self._filter.one_step(draws, learnt)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, distinct, each_draw, take
 from bayes_gest.engines.latent.layers.layer import LayerChain
-from bayes_gest.engines.latent.layers.solver import Shocks, Solver, signal_of
+from bayes_gest.engines.latent.layers.solver import Shocks, signal_of
 from bayes_gest.engines.latent.split_hmc import sample_shocks
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import DataError
@@ -98,7 +98,7 @@ class LayerDrawer:
                 known = len(shocks["mu"])
                 y = structure.response.y - structure.parts["mu"].offset(values)
                 y = y[:, None] - signal_of(chains["mu"][:known], shocks["mu"])
-                solver = Solver(chains["mu"][known:], structure.noise(values))
+                solver = structure.parts["mu"].solver(chains["mu"][known:], structure.noise(values))
                 shocks["mu"] += solver.draw(y, count, rng)
             yield Batch(values, count, chains, shocks)
 
@@ -200,18 +200,19 @@ class LayerDrawer:
                 y = y - signal_of(chains[: len(shocks)], shocks)[:, 0]
             noise = structure.noise(values)
             earlier_noise = np.where(np.arange(structure.n) < earlier.n, noise, np.nan)
-            whole = Solver(chains[len(shocks) :], noise)
-            before = Solver(chains[len(shocks) :], earlier_noise)
+            whole = mu.solver(chains[len(shocks) :], noise)
+            before = mu.solver(chains[len(shocks) :], earlier_noise)
             return whole.log_likelihood(y) - before.log_likelihood(y)
 
         return each_draw(log_ratio, draws)
 
     def new_responses(self, values: Values, rng: Rng) -> Array:
-        """Draw a Gaussian model's last layer given the data less ``mu``, then responses (N, 1)."""
+        """Draw a Gaussian model's filtered layers given the data less ``mu``, and responses."""
         structure = self.structure
-        chain = structure.layers[-1].chain(values, flat=True)
+        mu = structure.parts["mu"]
+        chains = mu.chains(values, flat=True)[len(mu.sampled_if_gaussian) :]
         noise = structure.noise(values)
         y = structure.response.y - values["mu"]
-        (shocks,) = Solver([chain], noise).draw(y[:, None], 1, rng)
+        shocks = mu.solver(chains, noise).draw(y[:, None], 1, rng)
         errors = np.sqrt(noise) * rng.standard_normal(len(noise))
-        return np.asarray(chain.signals(shocks) + (values["mu"] + errors)[:, None])
+        return np.asarray(signal_of(chains, shocks) + (values["mu"] + errors)[:, None])

@@ -22,7 +22,6 @@ from bayes_gest.draws import as_draw, each_draw
 from bayes_gest.engines.latent.gaussians.interface import Quadratic
 from bayes_gest.engines.latent.importance import ImportanceSampler
 from bayes_gest.engines.latent.laplace import Conditional
-from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.engines.latent.open_start import (
     FLAT_ADVICE,
     OPEN_START,
@@ -77,7 +76,7 @@ def _exact(structure: Structure) -> Likelihood:
 
     def by_kalman_filter(values: Values) -> float:
         mu = structure.parts["mu"]
-        solver = Solver(mu.chains(values, flat=True), structure.noise(values))
+        solver = mu.solver(mu.chains(values, flat=True), structure.noise(values))
         return solver.log_likelihood(structure.response.y - mu.offset(values)) + mu.volume
 
     if structure.layers:

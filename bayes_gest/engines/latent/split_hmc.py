@@ -219,7 +219,8 @@ class _Sampler:
             noise = solver.noise * np.where(
                 is_narrow, sampled_variance[name] / assumed_variance[name], 1.0
             )
-            self.solvers[name] = Solver(solver.chains, np.where(solver.seen, noise, np.nan))
+            noise = np.where(solver.seen, noise, np.nan)
+            self.solvers[name] = Solver(solver.chains, noise, solver.joined)
             is_widened = True
         self.remainder = self._remainder(self.position)
         return is_widened

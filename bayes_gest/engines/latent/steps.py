@@ -15,7 +15,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.model import BlockMatrices, LatentSystem, StateBlock
 from bayes_gest.structure import States
 
-_FLAT = 1e3
+NEARLY_FLAT = 1e3
 """For a Gaussian response, a start this many times as wide as a sampler's stands for a flat one."""
 
 
@@ -60,7 +60,7 @@ class LatentSteps:
         by_draw = [] if series else [take(draws, index) for index in range(count_draws(draws))]
         matrices = []
         for name, part in structure.dynamic.items():
-            width = wider or (_FLAT if self.is_gaussian else widening(self.response, name))
+            width = wider or (NEARLY_FLAT if self.is_gaussian else widening(self.response, name))
             if series is not None:
                 matrices.append(_series_matrices(part.states, draws, width, structure.n))
                 continue

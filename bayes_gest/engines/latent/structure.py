@@ -174,8 +174,9 @@ class Structure:
             return 250 + self.n * (0.625 + 0.00625 * self.series.size**2)
         total = 400.0
         for part in self.dynamic.values():
-            dense = sum(layer.count for layer in part.layers[:-1])
-            m = max(layer.size for layer in part.layers)
+            joined = part.joined()
+            dense = 0 if joined else sum(layer.count for layer in part.layers[:-1])
+            m = joined.size if joined else max(layer.size for layer in part.layers)
             total += 400 * len(part.layers) + self.n * m * (0.1 * m + 0.01 * dense)
             total += 3e-5 * dense**3
         return total

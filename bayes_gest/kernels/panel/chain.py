@@ -10,8 +10,20 @@ with a step whose transition is 0, and only such a step has flat shocks.
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Places, Stack, inlined, kernel
+from bayes_gest.kernels.linalg.rows import add_row
 
 KIND, WIDTH, FLAT, END = range(4)
+
+type Index = tuple[int, ...]
+
+
+@inlined
+def add(m: int, target: Stack, at: Index, scale: float, source: Stack, source_at: Index) -> None:
+    """Do `add_row` on a row of m entries. A row of one needs no loop."""
+    if m == 1:
+        target[at + (0,)] += scale * source[source_at + (0,)]  # noqa: RUF005 (Numba cannot unpack)
+    else:
+        add_row(target, at, scale, source, source_at)
 
 
 @inlined
@@ -40,8 +52,7 @@ def move(m: int, transition: Stack, k: int, flip: bool, x: Matrix, work: Matrix)
             entry = transition[k, j, i] if flip else transition[k, i, j]
             if m == 1 or entry != 0.0:
                 work[m, i] += entry * x[m, j]
-                for c in range(m):
-                    work[i, c] += entry * x[j, c]
+                add(m, work, (i,), entry, x, (j,))
     for i in range(m):
         x[m, i] = work[m, i]
         for c in range(i, m):

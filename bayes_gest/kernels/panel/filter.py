@@ -3,8 +3,9 @@
 With M = P z, F = z'M + noise and K = M / F, an observation gives a += K v and P -= K M'.
 
 A chain's q flat shocks are the unknowns of a regression, as in `kernels.kalman.diffuse`. The state
-is stacked as (P; a; A), where A has the extra mean of each. The regression lasts to the chain's
-end, so that the record is that of a proper filter, which other columns can be run through.
+is stacked as (P; a; A), where A has the extra mean of each. The regression is folded into the state
+once it is well conditioned. Or else it is `LASTING`, to the chain's end, so that the record is that
+of a proper filter, which other columns can be run through.
 """
 
 import math
@@ -28,11 +29,17 @@ from bayes_gest.kernels.kalman.diffuse import (
     RANK_TOLERANCE,
     absorb,
     absorb_adjoint,
+    fold,
+    fold_adjoint,
+    is_well_conditioned,
 )
 from bayes_gest.kernels.kalman.steps import LOG_2PI
-from bayes_gest.kernels.panel.chain import END, FLAT, KIND, WIDTH, move, multiply
+from bayes_gest.kernels.panel.chain import END, FLAT, KIND, WIDTH, add, move, multiply
 
 ERROR, PRECISION, DIFFUSE_PRECISION = range(3)
+FIXED, FREE, FREE_TRANSITION, LASTING = range(4)
+"""What a record is for. The adjoint covers the design and the transition if they are `FREE`, the
+transition alone if `FREE_TRANSITION`, and otherwise neither."""
 _PROPER_SHARE = 1e-6
 """A flat shock also has this variance. That leaves it flat, and keeps F above 0 with no noise."""
 _NEGLIGIBLE = 1e-150
@@ -61,10 +68,8 @@ def _move_extra(
 def _update(m: int, x: Matrix, gains: Stack, row: int, error: float, sign: float) -> None:
     """Make an observation's update of (P; a), or with a sign of -1 undo it."""
     for i in range(m):
-        gain = sign * gains[row, 1, i]
-        x[m, i] += gain * error
-        for c in range(m):
-            x[i, c] -= gain * gains[row, 0, c]
+        add(m, x, (i,), -sign * gains[row, 1, i], gains, (row, 0))
+    add(m, x, (m,), sign * error, gains, (row, 1))
 
 
 @step
@@ -123,12 +128,25 @@ def _begin(x: Matrix, sizes: Vector, loading: Stack, k: int, root: Matrix) -> No
             root[e, c] = 0.0
 
 
+@step
+def _exchange(x: Matrix, means: Matrix) -> None:
+    """Exchange the rows (a; A) of x with ``means``, which has them as `fold` does: (A; a)."""
+    m = x.shape[1]
+    for e in range(len(means)):
+        row = m + (e + 1) % len(means)
+        for i in range(m):
+            x[row, i], means[e, i] = means[e, i], x[row, i]
+
+
 @inlined
-def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scratch: tuple) -> None:  # type: ignore[type-arg]
+def _filter(
+    m: int, y: Vector, noise: Vector, folds: bool, chain: tuple, results: tuple, scratch: tuple
+) -> None:  # type: ignore[type-arg]
     design, transition, loading, layout, rows = chain
-    log_density, scalars, gains, filtered, tape, roots = results
-    x, work, sizes, root, innovations = scratch
+    log_density, scalars, gains, filtered, tape, roots, folded, fold_steps = results
+    x, work, sizes, root, innovations, means = scratch
     q = len(root)
+    is_diffuse = False
     first = 0
     unit = 0
     for j in range(len(layout)):
@@ -136,12 +154,20 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
         move(m, transition, k, False, x, work)
         for e in range(layout[j, FLAT], layout[j, WIDTH]):
             for i in range(m):
-                for c in range(m):
-                    x[i, c] += loading[k, i, e] * loading[k, c, e]
+                if m == 1 or loading[k, i, e] != 0.0:
+                    for c in range(m):
+                        x[i, c] += loading[k, i, e] * loading[k, c, e]
         if layout[j, FLAT]:
             _begin(x, sizes, loading, k, root)
-        elif q:
+            is_diffuse = True
+        elif is_diffuse:
             _move_extra(m, q, transition, k, False, x, work)
+            if folds and is_well_conditioned(root):
+                _exchange(x, means)
+                fold(root, means, x, folded[unit])
+                _exchange(x, means)
+                fold_steps[unit] = j
+                is_diffuse = False
         for place in range(first, layout[j, END]):
             row = rows[place]
             if math.isnan(y[row]):
@@ -149,12 +175,11 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
             error = y[row]
             variance = noise[row]
             for i in range(m):
-                total = 0.0
-                for c in range(m):
-                    total += x[i, c] * design[row, c]
-                gains[row, 0, i] = total
-                error = error - design[row, i] * x[m, i]
-                variance = variance + design[row, i] * total
+                if m == 1 or design[row, i] != 0.0:
+                    add(m, gains, (row, 0), design[row, i], x, (i,))
+                    error = error - design[row, i] * x[m, i]
+            for i in range(m):
+                variance = variance + design[row, i] * gains[row, 0, i]
             if not 0.0 < variance < math.inf:
                 log_density[row] = -math.inf
                 continue
@@ -164,7 +189,7 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
             for i in range(m):
                 gains[row, 1, i] = gains[row, 0, i] * precision
             _update(m, x, gains, row, error, 1.0)
-            if q:
+            if is_diffuse:
                 log_density[row] = _regress(
                     x, sizes, design, row, scalars, gains, root, innovations, tape
                 )
@@ -186,13 +211,13 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
 def chain_filter(
     y: Vector,
     noise: Vector,
-    free: bool,
+    purpose: int,
     design: Matrix,
     transition: Stack,
     loading: Stack,
     layout: Places,
     rows: Indices,
-) -> tuple[Vector, Matrix, Stack, Stack, Stacks, Stack]:
+) -> tuple[Vector, Matrix, Stack, Stack, Stacks, Stack, Stack, Indices]:
     """Return each row's log-density given the earlier ones of its chain, and a record.
 
     Returns
@@ -204,22 +229,27 @@ def chain_filter(
     gains : (N, 2, m)
         M and K.
     filtered
-        Each step's (P; a; A), if the design or the transition is ``free``.
+        Each step's (P; a; A), if the ``purpose`` has anything free.
     tape, roots
         The regression's rotations, and each chain's [R | r], if there are flat shocks.
+    folded, fold_steps
+        What each chain's `fold` records, and its step: past the last, if there is none.
     """
     n, m = design.shape
     q = layout[0, FLAT]
     units = 0
     for j in range(len(layout)):
         units += layout[j, FLAT] > 0
+    is_free = purpose in (FREE, FREE_TRANSITION)
     results = (
         np.zeros(n),
         np.zeros((n, 3)),
         np.zeros((n, 2, m)),
-        np.empty((len(layout) * free, m + 1 + q, m)),
+        np.empty((len(layout) * is_free, m + 1 + q, m)),
         np.zeros((n if q else 0, 1, 3, q + 1)),
         np.empty((units, q, q + 1)),
+        np.zeros((units, q, m)),
+        np.full(units, len(layout)),
     )
     scratch = (
         np.zeros((m + 1 + q, m)),
@@ -227,12 +257,13 @@ def chain_filter(
         np.zeros(m),
         np.zeros((q, q + 1)),
         np.zeros(q + 1),
+        np.zeros((q + 1, m)),
     )
     chain = design, transition, loading, layout, rows
     if m == 1:  # the same code, with its loops over states compiled away
-        _filter(1, y, noise, chain, results, scratch)
+        _filter(1, y, noise, purpose != LASTING, chain, results, scratch)
     else:
-        _filter(m, y, noise, chain, results, scratch)
+        _filter(m, y, noise, purpose != LASTING, chain, results, scratch)
     return results
 
 
@@ -262,12 +293,18 @@ def _regress_adjoint(
 
 @inlined
 def _adjoint(
-    m: int, weights: Vector, chain: tuple, record: tuple, bars: tuple, scratch: tuple
+    m: int,
+    weights: Vector,
+    free_design: bool,
+    chain: tuple,
+    record: tuple,
+    bars: tuple,
+    scratch: tuple,
 ) -> None:  # type: ignore[type-arg]
     """``bar`` is the cotangent of (P; a; A), and the first row of ``work`` that of M."""
     design, transition, loading, layout, rows = chain
-    scalars, gains, filtered, tape, roots = record
-    bar, x, work, root, root_bar, vectors = scratch
+    scalars, gains, filtered, tape, roots, folded, fold_steps = record
+    bar, x, work, root, root_bar, vectors, means_bar = scratch
     _, slopes, later_weights = vectors
     y_bar, noise_bar, design_bar, transition_bar, loading_bar = bars
     free = len(filtered) > 0
@@ -282,7 +319,8 @@ def _adjoint(
                 for c in range(q + 1):
                     root[e, c] = roots[unit, e, c]
                     root_bar[e, c] = 0.0
-        for i in range(m + 1 + q if free else 0):
+        extra = q if q and j < fold_steps[unit] else 0
+        for i in range(m + 1 + q if free_design else 0):
             for c in range(m):
                 x[i, c] = filtered[j, i, c]
         for place in range(layout[j, END] - 1, (layout[j - 1, END] if j else 0) - 1, -1):
@@ -293,7 +331,7 @@ def _adjoint(
             error = scalars[row, ERROR]
             score = error * precision
             slope = -weights[row] * score
-            if q:
+            if extra:
                 _regress_adjoint(weights[row], row, scalars, tape, root, root_bar, vectors)
                 slope = slopes[q]
             error_bar = 0.0
@@ -307,7 +345,7 @@ def _adjoint(
                 work[0, i] = bar[m, i] * score - 2.0 * total
             variance_bar -= (error_bar + 0.5 * slope) * score
             y_bar[row] = error_bar + slope
-            for e in range(q):
+            for e in range(extra):
                 innovation = tape[row, 0, INNOVATIONS, e]
                 innovation_bar = 0.0
                 for i in range(m):
@@ -317,42 +355,50 @@ def _adjoint(
                 innovation_bar += slopes[e]
                 for i in range(m):
                     bar[m + 1 + e, i] -= innovation_bar * design[row, i]
-                for i in range(m if free else 0):
+                for i in range(m if free_design else 0):
                     x[m + 1 + e, i] -= gains[row, 1, i] * innovation
                     design_bar[row, i] -= innovation_bar * x[m + 1 + e, i]
             noise_bar[row] = variance_bar
             for i in range(m):
                 work[0, i] += variance_bar * design[row, i]
-            if free:
+            if free_design:
                 _update(m, x, gains, row, error, -1.0)
                 for i in range(m):
                     design_bar[row, i] += variance_bar * gains[row, 0, i] - y_bar[row] * x[m, i]
                     for c in range(m):
                         design_bar[row, i] += x[i, c] * work[0, c]
             for i in range(m):
-                bar[m, i] -= y_bar[row] * design[row, i]
-                for c in range(m):
-                    bar[i, c] += 0.5 * (work[0, i] * design[row, c] + design[row, i] * work[0, c])
+                if m == 1 or design[row, i] != 0.0:
+                    bar[m, i] -= y_bar[row] * design[row, i]
+                    for c in range(m):
+                        half = 0.5 * design[row, i] * work[0, c]
+                        bar[i, c] += half
+                        bar[c, i] += half
+        if q and j == fold_steps[unit]:
+            extra = q
+            _exchange(bar, means_bar)
+            fold_adjoint(root, root_bar, means_bar, bar, folded[unit])
+            _exchange(bar, means_bar)
         for e in range(layout[j, FLAT], layout[j, WIDTH]):
+            for c in range(m):
+                if m == 1 or loading[k, c, e] != 0.0:
+                    for i in range(m):
+                        loading_bar[k, i, e] += 2.0 * bar[c, i] * loading[k, c, e]
+        for e in range(m, m + 1 + extra if free and j else 0):
             for i in range(m):
-                for c in range(m):
-                    loading_bar[k, i, e] += 2.0 * bar[i, c] * loading[k, c, e]
-        for e in range(m, m + 1 + q if free and j else 0):
-            for i in range(m):
-                for c in range(m):
-                    transition_bar[k, i, c] += bar[e, i] * filtered[j - 1, e, c]
-        if q:
+                add(m, transition_bar, (k, i), bar[e, i], filtered, (j - 1, e))
+        if extra:
             _move_extra(m, q, transition, k, True, bar, work)
         move(m, transition, k, True, bar, work)
         for i in range(m if free and j else 0):
-            for c in range(m):
-                for e in range(m):
-                    transition_bar[k, i, c] += 2.0 * work[e, i] * filtered[j - 1, e, c]
+            for e in range(m):
+                add(m, transition_bar, (k, i), 2.0 * work[e, i], filtered, (j - 1, e))
 
 
 @kernel
 def chain_filter_adjoint(
     log_density_bar: Vector,
+    purpose: int,
     design: Matrix,
     transition: Stack,
     loading: Stack,
@@ -363,6 +409,8 @@ def chain_filter_adjoint(
     filtered: Stack,
     tape: Stacks,
     roots: Stack,
+    folded: Stack,
+    fold_steps: Indices,
 ) -> tuple[Vector, Vector, Matrix, Stack, Stack]:
     """Return the gradients for y, noise, design, transition and the loading's proper columns."""
     n, m = design.shape
@@ -381,13 +429,14 @@ def chain_filter_adjoint(
         np.zeros((q, q + 1)),
         np.zeros((q, q + 1)),
         (np.zeros(q + 1), np.zeros(q + 1), np.zeros(q)),
+        np.zeros((q + 1, m)),
     )
     chain = (design, transition, loading, layout, rows)
-    record = (scalars, gains, filtered, tape, roots)
+    record = (scalars, gains, filtered, tape, roots, folded, fold_steps)
     if m == 1:
-        _adjoint(1, log_density_bar, chain, record, bars, scratch)
+        _adjoint(1, log_density_bar, purpose == FREE, chain, record, bars, scratch)
     else:
-        _adjoint(m, log_density_bar, chain, record, bars, scratch)
+        _adjoint(m, log_density_bar, purpose == FREE, chain, record, bars, scratch)
     return bars
 
 

@@ -1,5 +1,7 @@
 """Chains of states against one dense normal, and their adjoints against differences."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +10,7 @@ from scipy import stats
 from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.kernels.panel.chain import gather, propagate
+from bayes_gest.kernels.panel.filter import FIXED, FREE, FREE_TRANSITION, LASTING
 from bayes_gest.ops.panel import CHAIN_FILTER, CHAIN_WHITEN
 from tests.support.gradients import check_gradient
 
@@ -55,8 +58,11 @@ def test_the_filter_and_the_maps_are_those_of_the_dense_normal(m, flat):
     effects = np.linalg.solve(gram, x.T @ inverse)
     wanted = stats.multivariate_normal(x @ effects @ y[seen], cov).logpdf(y[seen])
     wanted -= 0.5 * np.linalg.slogdet(gram / (2 * np.pi))[1]
-    density, *_ = CHAIN_FILTER.run(np.where(seen, y, np.nan), noise, False, *chain)
+    density, *_, fold_steps = CHAIN_FILTER.run(np.where(seen, y, np.nan), noise, FIXED, *chain)
     assert density.sum() == pytest.approx(wanted, abs=1e-10)
+    assert (fold_steps < len(layout[0])).all()
+    lasting, *_ = CHAIN_FILTER.run(np.where(seen, y, np.nan), noise, LASTING, *chain)
+    assert_allclose(lasting, density, atol=1e-10)
     precision = Solver([LayerChain(*chain)], np.where(seen, noise, np.nan)).precision_times(
         np.eye(N)
     )
@@ -89,14 +95,17 @@ def test_adjoints(m, flat):
         )
         return (weights * signal).sum() + 0.7 * total
 
-    def filtered(y, noise, design, transition, loading):
+    def filtered(y, noise, design, transition, loading, purpose=FREE):
         # No parameter sets the loading of a flat shock.
         loading = np.eye(m) * (1 - moves) + moves * loading if flat else loading
         y = y + np.where(np.arange(N) == 4, np.nan, 0.0)
-        return (
-            weights * CHAIN_FILTER(y, noise, True, design, moves * transition, loading, *layout)[0]
-        ).sum()
+        chain = design, moves * transition, loading, *layout
+        return (weights * CHAIN_FILTER(y, noise, purpose, *chain)[0]).sum()
 
     sites = {"z": rng.normal(size=len(is_flat)), "shift": y, "weight": positive}
     check_gradient(whitened, sites | matrices)
     check_gradient(filtered, {"y": y, "noise": positive} | matrices)
+    given = {"y": y, "noise": positive, "loading": matrices["loading"]}
+    design = matrices["design"] * (rng.random((N, m)) < 0.8)
+    free_transition = partial(filtered, design=design, purpose=FREE_TRANSITION)
+    check_gradient(free_transition, given | {"transition": matrices["transition"]})

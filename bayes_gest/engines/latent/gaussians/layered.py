@@ -38,9 +38,10 @@ _MOST_LEVERAGE = 0.9
 _MOST_DENSE_WORK = 1e9
 
 
-def _started(layer: Layer, values: Values, start: Start, wider: float) -> LayerChain:
-    """Return a layer's chain, whose diffuse states start in this way."""
-    chain = layer.chain(values, flat=start == "flat")
+def started(
+    layer: Layer, chain: LayerChain, values: Values, start: Start, wider: float
+) -> LayerChain:
+    """Make the diffuse states of a layer's flat or wide chain start in this way."""
     if start in ("flat", "wide") or not layer.diffuse:
         return chain
     loading = np.array(chain.loading)
@@ -67,7 +68,8 @@ class LayeredPrior(StatePrior):
         self.volume = 0.0
         for index, (name, part) in enumerate(structure.dynamic.items()):
             wider = widening(structure.response, name)
-            self.chains[name] = [_started(layer, values, start, wider) for layer in part.layers]
+            pairs = zip(part.layers, part.chains(values, flat=start == "flat"), strict=True)
+            self.chains[name] = [started(*pair, values, start, wider) for pair in pairs]
             self.means[:, index] = part.offset(values, centred=start != "flat")
             if start == "flat":
                 self.volume += part.volume
@@ -90,7 +92,8 @@ class LayeredPrior(StatePrior):
         """Return each predictor's solver, under `floored` weights."""
         noises = 1 / np.where(self.seen[:, None], weights, np.nan)
         pairs = zip(self.chains.items(), noises.T, strict=True)
-        return {name: Solver(chains, noise) for (name, chains), noise in pairs}
+        parts = self.structure.parts
+        return {name: parts[name].solver(chains, noise) for (name, chains), noise in pairs}
 
     @np.errstate(all="ignore")
     def given(self, sites: Quadratic) -> "LayeredGaussian":

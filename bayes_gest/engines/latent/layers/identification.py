@@ -10,6 +10,7 @@ from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import DataError
+from bayes_gest.kernels.panel.chain import FLAT, WIDTH
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Observations
 from bayes_gest.structure.identification import check_identified
@@ -39,7 +40,9 @@ def _only_flat(layer: Layer, chain: LayerChain, size: float) -> LayerChain:
     """Return a layer's chain with only the shocks of its diffuse start, in units of ``size``."""
     loading = np.zeros(chain.loading.shape)
     loading[layer.kind[layer.is_first], :, : len(layer.diffuse)] = layer.wide / size
-    return chain._replace(loading=loading)
+    layout = chain.layout.copy()
+    layout[:, WIDTH] = layout[:, FLAT]
+    return chain._replace(loading=loading, layout=layout)
 
 
 def _have_overlap(solver: Solver) -> bool:

@@ -1,6 +1,7 @@
 """A layer: the components that share a grouping, as one chain of states for each of its units."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayes_gest.data.limits import MAX_STEPS
 from bayes_gest.engines.latent.layers.components import Component, Factors, Path
 from bayes_gest.errors import DataError
 from bayes_gest.kernels.panel.chain import FLAT, WIDTH, gather, propagate
+from bayes_gest.kernels.panel.filter import FIXED, FREE, FREE_TRANSITION
 
 
 class LayerChain(NamedTuple):
@@ -36,6 +38,13 @@ class LayerChain(NamedTuple):
     def gathered(self, columns: Array) -> Array:
         """Apply the transpose of that map."""
         return np.asarray(gather(columns, *self))
+
+
+def filter_purpose(layers: Sequence["Layer"]) -> int:
+    """Say what the filter of some layers must record for the gradient in their parameters."""
+    if any(layer.has_free_design for layer in layers):
+        return FREE
+    return FREE_TRANSITION if any(layer.is_free for layer in layers) else FIXED
 
 
 def without_flat(layout: Array) -> Array:
@@ -88,6 +97,8 @@ class Layer:
         Each row's step.
     count
         The number of shocks of all the chains.
+    width
+        The most shocks that a step has.
     firsts : (units,)
         Where each unit's shocks begin among them.
     wide : (size, flat)
@@ -127,6 +138,7 @@ class Layer:
             [component.start_shocks for component in components], len(self.diffuse)
         )
         self._shocks = _slices([component.shocks for component in components])
+        self.width = max(self._starts[-1].stop, self._shocks[-1].stop)
         self._lay_steps()
         self._designs = [component.design(table) for component in components]
         self.usable = ~np.isnan(np.hstack(self._designs)).any(axis=1)
@@ -179,6 +191,11 @@ class Layer:
         self.count = int(widths.sum())
         self.firsts = (widths.cumsum() - widths)[self.is_first]
 
+    @cached_property
+    def shock_steps(self) -> Array:
+        """Each shock's step, (count,)."""
+        return np.repeat(np.arange(len(self.unit)), self._layout[:, WIDTH])
+
     @property
     def flat_places(self) -> Array:
         """Where each unit's diffuse starts lie among the shocks, (units, flat)."""
@@ -216,7 +233,7 @@ class Layer:
     def chain(self, values: Values, hold: Hold = keep, *, flat: bool) -> LayerChain:
         """Return the matrices at some values, with a ``flat`` start or a wide one."""
         m = self.size
-        width = max(self._starts[-1].stop, self._shocks[-1].stop)
+        width = self.width
         series_values = self._values_of(values, self._series, hold)
         starts = [
             (*at, x.start(series_values))

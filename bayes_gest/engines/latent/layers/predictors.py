@@ -11,8 +11,11 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
 from bayes_gest.data import Levels, Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.latent.layers.components import Component, Path, View
-from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
+from bayes_gest.engines.latent.layers.joined import JoinedLayers, is_quick_to_join, should_join
+from bayes_gest.engines.latent.layers.layer import Layer, LayerChain, filter_purpose
+from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.kernels.panel.chain import propagate
+from bayes_gest.ops.panel import CHAIN_FILTER
 from bayes_gest.parameters import Parameter, Parameters
 from bayes_gest.structure import Paths, States
 from bayes_gest.structure.records import Place
@@ -66,6 +69,7 @@ class Layered:
     ) -> None:
         self.predictor = predictor
         self.layers = layers
+        self._joined: dict[int, JoinedLayers | None] = {}
         self.groups = groups
         self.name = predictor.name
         self.pooled = pooled
@@ -193,6 +197,30 @@ class Layered:
     def chains(self, values: Values, *, flat: bool) -> list[LayerChain]:
         """Return each layer's matrices."""
         return [layer.chain(values, flat=flat) for layer in self.layers]
+
+    def solver(self, chains: Sequence[LayerChain], noise: Array) -> Solver:
+        """Return the solver of those chains, or of the last few."""
+        return Solver(chains, noise, self.joined(len(self.layers) - len(chains)))
+
+    def joined(self, first: int = 0) -> JoinedLayers | None:
+        """Return the layers from the ``first`` on as one chain, if they are best solved so."""
+        if first not in self._joined:
+            layers = self.layers[first:]
+            self._joined[first] = JoinedLayers(layers) if should_join(layers) else None
+        return self._joined[first]
+
+    @property
+    def sampled_if_gaussian(self) -> Sequence[Layer]:
+        """The layers that a Gaussian model samples, since no quick filter takes them."""
+        return [] if is_quick_to_join(self.layers) else self.layers[:-1]
+
+    def log_densities(self, values: Values, y: Tensor, noise: Tensor, hold: Hold) -> Tensor:
+        """Filter the other layers' signal plus noise, and return each row's log density (N,)."""
+        layers = self.layers[len(self.sampled_if_gaussian) :]
+        chains = [layer.chain(values, hold, flat=True) for layer in layers]
+        joined = self.joined(len(self.sampled_if_gaussian))
+        chain = joined.chain(chains, hold, flat=True) if joined else chains[0]
+        return CHAIN_FILTER.run(y, noise, filter_purpose(layers), *chain)[0]
 
     @property
     def volume(self) -> float:

@@ -1,7 +1,8 @@
 """The exact posterior of several layers' shocks, given their summed signals plus normal noise.
 
 The Kalman filter integrates the last layer out, unit by unit. The other layers' shocks are then
-the coefficients of one ridge regression, whose errors have that layer's covariance.
+the coefficients of one ridge regression, whose errors have that layer's covariance. Layers that are
+joined into one chain leave no others, and the filter takes them all.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,9 +13,15 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from bayes_gest.arrays import Array, Rng
+from bayes_gest.engines.latent.layers.joined import JoinedLayers
 from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.kernels.kalman.steps import LOG_2PI
-from bayes_gest.kernels.panel.filter import DIFFUSE_PRECISION, chain_filter, precision_times
+from bayes_gest.kernels.panel.filter import (
+    DIFFUSE_PRECISION,
+    LASTING,
+    chain_filter,
+    precision_times,
+)
 
 type Shocks = list[Array]
 """Each layer's shocks, (K, C) for C columns."""
@@ -33,6 +40,8 @@ class FilterRecord(NamedTuple):
     filtered: Array
     tape: Array
     roots: Array
+    folded: Array
+    fold_steps: Array
 
 
 def signal_of(chains: Sequence[LayerChain], shocks: Sequence[Array]) -> Array:
@@ -52,17 +61,26 @@ def unit_columns(size: int, rows: int) -> Iterator[Array]:
 class Solver:
     """``noise`` (N,) has each row's variance, and is NaN where the row is not observed."""
 
-    def __init__(self, chains: Sequence[LayerChain], noise: Array) -> None:
+    def __init__(
+        self, chains: Sequence[LayerChain], noise: Array, joined: JoinedLayers | None = None
+    ) -> None:
         self.chains = chains
-        *self.others, self.last = chains
+        self.joined = joined
         self.seen = ~np.isnan(noise)
         self.noise = np.nan_to_num(noise)
         self.is_flat = [chain.is_flat for chain in chains]
         self._ends = np.cumsum([len(mask) for mask in self.is_flat])
+        if joined is None:
+            *self.others, self.last = chains
+            self._is_last_flat = self.is_flat[-1]
+        else:
+            self.others = []
+            self.last = joined.chain(chains, flat=any(mask.any() for mask in self.is_flat))
+            self._is_last_flat = self.last.is_flat
 
     def _filter(self, y: Array) -> FilterRecord:
         y = np.where(self.seen, y, np.nan)
-        return FilterRecord(*chain_filter(y, self.noise, False, *self.last))
+        return FilterRecord(*chain_filter(y, self.noise, LASTING, *self.last))
 
     @cached_property
     def _record(self) -> FilterRecord:
@@ -101,7 +119,7 @@ class Solver:
         units, flat, _ = self._record.roots.shape
         if not flat:
             return weighted, 0.0
-        is_flat = self.is_flat[-1]
+        is_flat = self._is_last_flat
         scores = self.last.gathered(weighted)[is_flat].reshape(units, flat, -1)
         starts = self._inverse_roots @ (self._inverse_roots.mT @ scores)
         shocks = np.zeros((len(is_flat), columns.shape[1]))
@@ -153,12 +171,13 @@ class Solver:
         """Return every layer's posterior mean, for each column of observations."""
         shocks, residuals = self.regress(columns)
         score, starts = self._fit_last(residuals)
-        return [*shocks, starts + self.last.gathered(score) * ~self.is_flat[-1][:, None]]
+        last = starts + self.last.gathered(score) * ~self._is_last_flat[:, None]
+        return [*shocks, last] if self.joined is None else self.joined.by_layer(last)
 
     @property
     def normaliser(self) -> float:
         """The log-likelihood of zeros. A flat shock has a density of 1."""
-        flat = sum(mask.sum() for mask in self.is_flat[:-1])
+        flat = sum(mask.sum() for mask in self.is_flat[: len(self.others)])
         return float(
             self._record.log_density.sum()
             - np.log(np.diag(self._root)).sum()

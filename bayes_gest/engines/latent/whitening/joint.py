@@ -19,7 +19,6 @@ from bayes_gest.engines.latent.whitening.layers import WhitenedLayers
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.laplace import Completion
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.ops.panel import CHAIN_FILTER
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure.density import Expanded, LatentVariables, Normals
 from bayes_gest.structure.response import Response
@@ -101,7 +100,7 @@ class WhitenedPredictors(LatentVariables):
     """A vector of normals for each predictor, and one for the values that an `Unrounding` samples.
 
     They expand to every predictor on its link scale. In a Gaussian model they expand to the
-    parameters, and to mu without its last layer, which the response's density integrates out.
+    parameters, and to mu without the layers that the response's density integrates out.
     """
 
     def __init__(
@@ -270,10 +269,8 @@ class WhitenedPredictors(LatentVariables):
         response = structure.response
         if not structure.is_gaussian:
             return pt.zeros(structure.n)[response.rows].set(response.graph(given, hold, y[:, 0]))
-        layer = structure.layers[-1]
-        chain = layer.chain(given, hold, flat=True)
         noise = structure.noise(given, hold)
-        return CHAIN_FILTER.run(y[:, 0] - given["mu"], noise, layer.is_free, *chain)[0]
+        return structure.parts["mu"].log_densities(given, y[:, 0] - given["mu"], noise, hold)
 
     def total(self, given: Values, hold: Hold) -> Tensor:
         """Return the graph of their sum at the data, with that of any unrounded values."""

@@ -1,24 +1,23 @@
 """A predictor's layers as a function of standard normals, layer after layer.
 
 Each layer is whitened given the earlier ones. The last one's sites are those of the observations;
-in a Gaussian model it is integrated out instead. An earlier layer's sites must also stand for what
-the later layers can absorb, which sites on single rows cannot quite do. So its normals are first
-stretched along the directions where the pilot's exact curvature differs most from theirs, and
-shifted with the coefficients. Any sites give the exact posterior.
+in a Gaussian model it is integrated out instead, and so are the others if they are few. An earlier
+layer's sites must also stand for what the later layers can absorb, which sites on single rows cannot
+quite do. So its normals are first stretched along the directions where the pilot's exact curvature
+differs most from theirs, and shifted with the coefficients. Any sites give the exact posterior.
 """
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import eigh
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace, stack_last
 from bayes_gest.engines.latent.gaussians.layered import LEAST_WEIGHT
 from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.engines.latent.structure import Structure
-from bayes_gest.errors import NumericalError
+from bayes_gest.engines.latent.whitening.curvature import EarlierLayers
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.ops.panel import CHAIN_WHITEN
 from bayes_gest.structure.whitened import Whitened
@@ -42,7 +41,7 @@ class WhitenedLayers(Whitened):
         predictor = self.part.predictor
         super().__init__(predictor, follows_sigma=follows_sigma, follows_shapes=follows_shapes)
         self.flat = structure.is_gaussian
-        self.earlier = self.part.layers[:-1]
+        self.earlier = self.part.sampled_if_gaussian if self.flat else self.part.layers[:-1]
         self.layers = self.earlier if self.flat else self.part.layers
         self.size = sum(layer.count for layer in self.layers)
         self._earlier_size = sum(layer.count for layer in self.earlier)
@@ -71,16 +70,20 @@ class WhitenedLayers(Whitened):
             return sites
         reached = self.part.offset(values, centred=not self.flat)
         y, noise = self._observations(values, sites, reached)
-        solver = Solver(self.part.chains(values, flat=self.flat), noise)
+        chains = self.part.chains(values, flat=self.flat)
+        solver = self.part.solver(chains, noise)
+        last = Solver(chains[-1:], noise)
         score = solver.precision_times(y[:, None])[:, 0]
         means = solver.means(y[:, None])
         result = dict(sites)
+        weights = []
         for index, layer in enumerate(self.earlier):
-            reached = reached + solver.chains[index].signals(means[index])[:, 0]
-            weight = self._effective_weights(index, solver)
+            reached = reached + chains[index].signals(means[index])[:, 0]
+            weight = self._effective_weights(index, chains, last)
+            weights.append(weight)
             result[f"{layer.key} weight"] = weight
             result[f"{layer.key} shift"] = score + weight * reached
-        return {**result, **self._correction(solver, values, result)}
+        return {**result, **self._correction(EarlierLayers(chains[:-1], weights, last), values)}
 
     def _observations(self, values: Values, sites: Sites, offset: Array) -> tuple[Array, Array]:
         """Return the noisy signals (N,) that the data or the sites amount to, and their noise."""
@@ -92,13 +95,13 @@ class WhitenedLayers(Whitened):
         noise = np.where(np.isnan(y), np.nan, 1 / np.maximum(weight, least))
         return (shift - weight * offset) * noise, noise
 
-    def _effective_weights(self, index: int, whole: Solver) -> Array:
+    def _effective_weights(self, index: int, chains: Sequence[LayerChain], last: Solver) -> Array:
         """Scale each unit's weights until its fluctuations meet the precision that is left."""
         layer = self.earlier[index]
-        chain = whole.chains[index]
+        chain = chains[index]
         rng = np.random.default_rng(0)
-        later = Solver(whole.chains[index + 1 :], np.where(whole.seen, whole.noise, np.nan))
-        weight = whole.precisions + 1e-3 * whole.precisions.mean() * whole.seen
+        later = self.part.solver(chains[index + 1 :], np.where(last.seen, last.noise, np.nan))
+        weight = last.precisions + 1e-3 * last.precisions.mean() * last.seen
         codes = layer.levels.codes
         for _ in range(3):
             normals = rng.standard_normal((6, layer.count))
@@ -110,23 +113,11 @@ class WhitenedLayers(Whitened):
             weight = weight * np.clip(real / np.maximum(assumed, 1e-300), 0.03, 5.0)[codes]
         return np.asarray(weight)
 
-    def _correction(self, solver: Solver, values: Values, sites: Sites) -> Sites:
+    def _correction(self, earlier: EarlierLayers, values: Values) -> Sites:
         """Compare the earlier layers' whitening with their exact posterior."""
         part = self.part
-        size = self._earlier_size
         name = self.name
-        n = self.n
-
-        def change(z: Array, offset: Array) -> Array:
-            weights = [sites[f"{layer.key} weight"] for layer in part.layers[:-1]]
-            steps = _in_turn(part, solver.others, z, offset, [(x, 0.0) for x in weights], keep)
-            return np.concatenate([shocks for _, _, shocks in steps])
-
-        root = np.transpose([change(z, np.zeros(n)) for z in np.eye(size)])
-        if not np.isfinite(root.sum() + solver.hessian.sum()):
-            raise NumericalError("the states have no finite posterior at the pilot's values")
-        eigenvalues, directions = eigh(root.T @ solver.hessian @ root)
-        eigenvalues = np.maximum(eigenvalues, 1e-10)
+        eigenvalues, directions = earlier.curvatures
         kept = np.argsort(-np.abs(np.log(eigenvalues)))[:_MOST_DIRECTIONS]
         result = {
             f"{name} directions": directions[:, kept],
@@ -134,9 +125,7 @@ class WhitenedLayers(Whitened):
         }
         if part.coefficients:
             matrix = part.matrix(centred=not self.flat)
-            whitened = np.transpose([change(np.zeros(size), column) for column in matrix.T])
-            exact = np.concatenate(solver.regress(-matrix)[0])
-            result[f"{name} response"] = np.linalg.solve(root, exact - whitened)
+            result[f"{name} response"] = np.transpose(list(map(earlier.mean, matrix.T)))
             result[f"{name} pilot"] = np.array([values[k] for k in part.coefficients])
         return result
 
@@ -151,7 +140,7 @@ class WhitenedLayers(Whitened):
         z = z + xp.dot(directions, held("stretch") * xp.dot(z, directions))
         if not self.part.coefficients:
             return z
-        coefficients = xp.stack([values[name] for name in self.part.coefficients])
+        coefficients = stack_last([values[name] for name in self.part.coefficients])
         return z + xp.dot(held("response"), coefficients - held("pilot"))
 
     def _layer_sites(self, values: Values, sites: Sites, hold: Hold) -> list[tuple[Tensor, ...]]:
