@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
+from bayes_gest.data.reading.placing import Placed
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.unrounding import Unrounding
@@ -17,6 +18,7 @@ from bayes_gest.engines.latent import pooling, scoring
 from bayes_gest.engines.latent.gaussians.banded import BandedGaussian
 from bayes_gest.engines.latent.laplace import Conditional
 from bayes_gest.engines.latent.layer_paths import LayerDrawer
+from bayes_gest.engines.latent.layer_rows import LayerRows
 from bayes_gest.engines.latent.layers.components import Effects
 from bayes_gest.engines.latent.layers.identification import check_determined
 from bayes_gest.engines.latent.layers.predictors import Layered
@@ -43,6 +45,7 @@ from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweigh
 from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by_nuts
 from bayes_gest.structure.forecasting.forward import run_forward
 from bayes_gest.structure.identification import refuse_constant
+from bayes_gest.structure.prediction.drawer import Continuable
 from bayes_gest.structure.records import Place, SharedStates
 from bayes_gest.structure.response import Respond
 from bayes_gest.structure.unknown import Unknown
@@ -441,6 +444,19 @@ class LatentEngine(FamilyEngine):
         draws = later._filled(drawer.with_shocks(draws, rng), rng)
         paths = LayerDrawer(later.structure).paths_after(self.structure, draws, rng)
         return later._draw(paths, slice(first, None), paths["mu"].shape, rng), paths
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        assert isinstance(self._drawer, SeriesDrawer)
+        return self._drawer.continuable(draws, rng)
+
+    def row_drawer(self, placed: Placed) -> LayerRows | None:
+        if isinstance(self._drawer, SeriesDrawer):
+            return None
+        longer = self.on(placed.table)
+        return LayerRows(self._drawer, longer.structure, longer._filled)
+
+    def roughly_completed(self, draws: Draws, rng: Rng) -> Draws:
+        return LayerDrawer(self.structure).with_laplace_shocks(draws, rng)
 
     def next_filters(self, draws: Draws, rng: Rng) -> Filters | None:
         drawer = self._drawer

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
-from bayes_gest.draws import count_draws, distinct, each_draw, take
+from bayes_gest.draws import count_draws, distinct, each_draw, stack_draws, take
+from bayes_gest.engines.latent.gaussians.layered import LayeredGaussian
+from bayes_gest.engines.latent.laplace import Conditional
 from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.engines.latent.layers.solver import Shocks, signal_of
 from bayes_gest.engines.latent.split_hmc import sample_shocks
@@ -30,6 +32,18 @@ def _values(draws: Draws) -> Iterator[tuple[Values, int]]:
     unique = distinct(draws)
     for index in range(count_draws(unique)):
         yield take(unique, index), count_draws(draws) // count_draws(unique)
+
+
+def refuse_new_starts(structure: Structure, earlier: Structure) -> None:
+    """Refuse a unit that the ``earlier`` rows lack, if its start is diffuse."""
+    for layer, old in zip(structure.layers, earlier.layers, strict=True):
+        if layer.diffuse and len(layer.firsts) > len(old.firsts):
+            term = next(component.text for component in layer.components if component.diffuse)
+            raise DataError(
+                f"{layer.name_of(len(old.firsts))} is new, but each path of `{term}` has a "
+                "start of its own, with no population to draw one from. Add a shared term like "
+                "it, or give it start='random'."
+            )
 
 
 class LayerDrawer:
@@ -67,6 +81,26 @@ class LayerDrawer:
             chosen = rng.random(count) * count_draws(sampled)
             by_draw.append(take(sampled, chosen.astype(np.int64)))
         return {**draws, **{key: np.concatenate([x[key] for x in by_draw]) for key in by_draw[0]}}
+
+    def with_laplace_shocks(self, draws: Draws, rng: Rng) -> Draws:
+        """Do the same from each draw's Laplace approximation, which takes no chain."""
+        structure = self.structure
+        if structure.is_gaussian or self.has_shocks(draws):
+            return draws
+
+        def draw(values: Values) -> Values:
+            conditional = Conditional(structure.as_panel(), values)
+            gaussian = conditional.matched()
+            assert isinstance(gaussian, LayeredGaussian)
+            means = gaussian.prior.by_layer(gaussian.shocks)
+            shocks = {}
+            for name, solver in gaussian.solvers.items():
+                deviations = solver.deviations(rng.standard_normal((solver.width, 1)))
+                layers = zip(structure.parts[name].layers, means[name], deviations, strict=True)
+                shocks |= {layer.key: (mean + deviation)[:, 0] for layer, mean, deviation in layers}
+            return shocks
+
+        return {**draws, **stack_draws(draw, draws)}
 
     def _sampled(self, values: Values) -> Draws:
         """Sample the shocks once for an estimate, however many chunks of paths it then draws."""
@@ -123,14 +157,7 @@ class LayerDrawer:
 
     def paths_after(self, earlier: Structure, draws: Draws, rng: Rng) -> Paths:
         """Draw them at the rows after the ``earlier`` ones, whose shocks the draws may hold."""
-        for layer, old in zip(self.structure.layers, earlier.layers, strict=True):
-            if layer.diffuse and len(layer.firsts) > len(old.firsts):
-                term = next(component.text for component in layer.components if component.diffuse)
-                raise DataError(
-                    f"{layer.name_of(len(old.firsts))} is new, but each path of `{term}` has a "
-                    "start of its own, with no population to draw one from. Add a shared term like "
-                    "it, or give it start='random'."
-                )
+        refuse_new_starts(self.structure, earlier)
         draws = {**draws, **self.extended(draws, earlier, rng)}
         return self.paths_of(draws, self.posterior(draws, rng), earlier.n)
 

@@ -71,6 +71,9 @@ class LayeredPrior(StatePrior):
             pairs = zip(part.layers, part.chains(values, flat=start == "flat"), strict=True)
             self.chains[name] = [started(*pair, values, start, wider) for pair in pairs]
             self.means[:, index] = part.offset(values, centred=start != "flat")
+            if part.is_series and part.states.has_drift:
+                driven = part.states.driven(values, part.states.dynamics(values).transition)
+                self.means[:, index] += (part.states.design[:, 0] * driven).sum(axis=1)
             if start == "flat":
                 self.volume += part.volume
         is_flat = [chain.is_flat for chains in self.chains.values() for chain in chains]

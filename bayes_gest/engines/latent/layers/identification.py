@@ -19,15 +19,8 @@ from bayes_gest.structure.identification import check_identified
 def check_determined(
     structure: Structure, observations: Observations, parameters: Parameters
 ) -> None:
-    """Refuse a series with no observation, and parts of a formula that do the same work."""
-    table = structure.table
+    """Refuse parts of a formula that do the same work, or whose start no observation shows."""
     seen = observations.observed
-    counts = np.bincount(structure.groups.codes, seen)
-    if table.layout.keys and not counts.all():
-        raise DataError(
-            f"There is no usable observation in {table.name_of(int(counts.argmin()))}. "
-            "Drop its rows; a forecast may still name it."
-        )
     for part in structure.parts.values():
         if part.is_series:
             check_identified(part.states, observations.values)
@@ -80,6 +73,12 @@ def _check_layers(part: Layered, values: Values, seen: Array, stated: Sequence[s
         if (determined < len(layer.diffuse)).any():
             unit = layer.name_of(int(determined.argmin()))
             texts = [component.text for component in layer.components if component.diffuse]
+            if not seen[layer.levels.codes == determined.argmin()].any():
+                raise DataError(
+                    f"There is no usable observation in {unit}, and each path of {_listed(texts)} "
+                    "has a start of its own, with no population to draw one from. Add a shared "
+                    "term like it, give it start='random', or drop those rows."
+                )
             raise DataError(
                 f"The observations of {unit} cannot determine the "
                 f"start of {_listed(texts)}: they are too few, the terms overlap, or part of a "
