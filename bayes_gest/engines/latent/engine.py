@@ -1,7 +1,7 @@
 """Any family, with a predictor for each of its parameters, for one series or a panel."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -44,7 +44,9 @@ from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting
 from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by_nuts
 from bayes_gest.structure.forecasting.forward import run_forward
+from bayes_gest.structure.forecasting.memories import MOST_REMEMBERED, recalled
 from bayes_gest.structure.identification import refuse_constant
+from bayes_gest.structure.normal import draw_final
 from bayes_gest.structure.prediction.drawer import Continuable
 from bayes_gest.structure.records import Place, SharedStates
 from bayes_gest.structure.response import Respond
@@ -52,6 +54,9 @@ from bayes_gest.structure.unknown import Unknown
 from bayes_gest.structure.updating import Filters, update_states
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.term import Term
+
+_REMEMBERED_COMPONENTS = 4000
+"""How many components of the filters' mixtures, among all the draws, stand for them in a memory."""
 
 
 class LatentEngine(FamilyEngine):
@@ -430,8 +435,26 @@ class LatentEngine(FamilyEngine):
     def _filtered_next_states(self, draws: Draws, rng: Rng) -> dict[str, Array]:
         """Draw the states of one series a step past its end, for draws that hold none."""
         assert self.structure.series is not None
-        joint = self._filter.next_state(draws, rng)
+        if memory := recalled(draws, self.structure.n):
+            count, components, _, size = memory["moments"].shape
+            chosen = memory["moments"][np.arange(count), rng.integers(components, size=count)]
+            joint = draw_final(chosen, size, rng)
+        else:
+            joint = self._filter.next_state(draws, rng)
         return {name: joint[:, place] for name, place in self.structure.series.places.items()}
+
+    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        series = self.structure.series
+        if series is None or self.correction is not None:
+            return None
+        if not self.structure.layers:
+            return ({} for _ in origins)
+        count = count_draws(draws)
+        repeats = -(-_REMEMBERED_COMPONENTS // count) if self.resolution.split else 1
+        if count * repeats * series.size**2 > MOST_REMEMBERED:
+            return None
+        by_origin = self._filter.next_moments(draws, origins, repeats, rng)
+        return ({"moments": moments} for moments in by_origin)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         later = self.on(future)
