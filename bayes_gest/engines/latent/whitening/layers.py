@@ -2,9 +2,10 @@
 
 Each layer is whitened given the earlier ones. The last one's sites are those of the observations;
 in a Gaussian model it is integrated out instead, and so are the others if they are few. An earlier
-layer's sites must also stand for what the later layers can absorb, which sites on single rows cannot
-quite do. So its normals are first stretched along the directions where the pilot's exact curvature
-differs most from theirs, and shifted with the coefficients. Any sites give the exact posterior.
+layer's sites must also stand for what the later layers can absorb, which sites on single rows
+cannot quite do. So its normals are first stretched along the directions where the pilot's exact
+curvature differs most from theirs, and shifted with the coefficients. Any sites give the exact
+posterior.
 """
 
 from collections.abc import Iterator, Sequence
