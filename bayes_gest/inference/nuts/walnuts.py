@@ -59,6 +59,7 @@ _ORBIT_EVERY = 8
 _LONG_TURN = 2.3
 """Past a quarter turn, to get along a tail, and short of a half turn, which would keep a draw's
 distance from the centre."""
+_FEWEST_IN_TURN = 3
 _LEAST_SETTLED = 100
 """Fewer draws from the warm-up's later part say too little about how the chains mix."""
 _ROUND = 0.35
@@ -166,10 +167,14 @@ class _Walker:
         self._turn = _QUARTER_TURN if is_normal else None
         self._step_size = min(adapted, LARGEST_STEP)
 
+    @property
+    def turn_steps(self) -> int:
+        """How many steps a long turn would need."""
+        return max(round(_LONG_TURN / self._step_size), _FEWEST_IN_TURN)
+
     def take_long_turns(self) -> None:
         """Replace most orbits by turns, unless they are quarter turns already."""
-        steps = max(round(_LONG_TURN / self._step_size), 3)
-        self._turn = self._turn or Turn(_LONG_TURN, steps)
+        self._turn = self._turn or Turn(_LONG_TURN, self.turn_steps)
 
     def _suits_quarter_turns(self, stats: Array) -> bool:
         """Tell whether quarter turns would be rejected clearly less often than the target allows.
@@ -359,7 +364,10 @@ def _choose_transitions(
     correlation = _autocorrelation(settled)
     steps = np.mean([walker.stats[: sampling.tune][-count:, _N_STEPS] for walker in walkers])
     is_rerun = sampling.thin > 1
-    is_awkward = is_rerun or steps * (1 + correlation) > _AWKWARD * (1 - correlation)
+    is_slow = steps * (1 + correlation) > _AWKWARD * (1 - correlation)
+    # Short steps are a sign of arms that the warm-up may not have entered.
+    has_short_steps = np.mean([walker.turn_steps for walker in walkers]) >= _FEWEST_IN_TURN + 1
+    is_awkward = is_rerun or is_slow or has_short_steps
     is_worth_trials = chains * sampling.length * steps > 3 * TRIALS
     if is_awkward and is_worth_trials and static <= _MOST_PROPOSED and not latent:
         rng = np.random.default_rng(sampling.seed)
