@@ -7,6 +7,7 @@ is computed beforehand. Another series then needs no new rewriting or compilatio
 import inspect
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numba
@@ -84,15 +85,25 @@ class Target:
             results.append(pt.concatenate([item.graph for item in self.by_products.values()]))
         prepared = _data_only(results, x, list(self._held))
         self._prepare = interpret(list(self._held), prepared)
-        inputs = [x, *(variable.type() for variable in prepared)]
-        replacements = dict(zip(prepared, inputs[1:], strict=True))
-        cost, *self._joined_by_products = graph_replace(results, replacements, strict=False)
-        self._graph = (inputs, cost)
+        self._stated = [x, *prepared], results
         self._size = size
-        self._structure = gradient, _structure(inputs, cost, *self._joined_by_products)
+        self._structure = gradient, _structure([x, *prepared], *results)
         self._recording: TapeRecording | None = None
         self._may_record = True
         self.update({})
+
+    @cached_property
+    def _graphs(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The inputs, and the density and any by-products as functions of those alone."""
+        (x, *prepared), results = self._stated
+        inputs = [x, *(variable.type() for variable in prepared)]
+        replacements = dict(zip(prepared, inputs[1:], strict=True))
+        return inputs, graph_replace(results, replacements, strict=False)
+
+    @property
+    def _graph(self) -> tuple[list[Tensor], Tensor]:
+        inputs, (cost, *_) = self._graphs
+        return inputs, cost
 
     def update(self, data: Mapping[str, Array]) -> None:
         """Replace the arrays that were held under these names."""
@@ -115,7 +126,7 @@ class Target:
         with _LOCK:
             if self._structure not in _DERIVED:
                 outputs = _outputs(*self._graph, self._gradient)
-                outputs = simplified([outputs[0], outputs[-1], *self._joined_by_products])
+                outputs = simplified([outputs[0], outputs[-1], *self._graphs[1][1:]])
                 _DERIVED[self._structure] = self._graph[0], outputs
             return _DERIVED[self._structure]
 
@@ -186,7 +197,7 @@ def _structure(inputs: Sequence[Tensor], *results: Tensor) -> Hashable:
     """Describe a graph so that equal descriptions compute the same function."""
     labels: dict[Tensor, Hashable] = {item: (i, item.type) for i, item in enumerate(inputs)}
     steps = []
-    for node in toposort(results):
+    for node in toposort(results, blockers=inputs):
         arguments = [a.signature() if isinstance(a, Constant) else labels[a] for a in node.inputs]
         steps.append((node.op, *arguments))
         labels.update({output: (len(steps), i, None) for i, output in enumerate(node.outputs)})
