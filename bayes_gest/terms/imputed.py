@@ -215,7 +215,7 @@ class ImputedEffects:
         return _Change.at(rows, amounts, len(table))
 
     def added_to(
-        self, total: Tensor, values: Values, hold: Hold = keep, rows: slice = slice(None)
+        self, total: Tensor, values: Values, hold: Hold = keep, rows: slice | Array = slice(None)
     ) -> Tensor:
         """Add the change to a predictor (..., 1 or rows, 1). A graph has every row.
 
@@ -229,7 +229,8 @@ class ImputedEffects:
                 zeros = pt.as_tensor(hold("", np.zeros(len(self._table))))
                 by_row = zeros[hold("", change.rows)].inc(amounts)
             else:
-                spread = change.spread if rows == slice(None) else change.spread[rows]
+                is_whole = isinstance(rows, slice) and rows == slice(None)
+                spread = change.spread if is_whole else change.spread[rows]
                 by_row = (spread @ amounts.T).T
             total = total + by_row[..., None]
         return total

@@ -118,10 +118,10 @@ def check_readable(formula: Formula, modelled: Modelled, responses: Collection[s
     for text, expressions in in_states:
         if columns := [column for x in expressions for column in _imputed(x, modelled)]:
             raise FormulaError(
-                f"`{text}` cannot yet read the imputed `{columns[0]}`, which would be a part of its "
-                "states' equations, and those are laid out from the data. Fixed effects can: for "
-                f"a curve use powers, hinges such as max({columns[0]} - 30, 0), or distributed(), "
-                "and for an effect that differs, an interaction."
+                f"`{text}` cannot yet read the imputed `{columns[0]}`, which would be a part of "
+                "its states' equations, and those are laid out from the data. Fixed effects can: "
+                f"for a curve use powers, hinges such as max({columns[0]} - 30, 0), or "
+                "distributed(), and for an effect that differs, an interaction."
             )
     for product in _products(formula):
         columns = [column for factor in product for column in _imputed(factor, modelled)]

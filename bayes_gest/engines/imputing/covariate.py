@@ -203,25 +203,30 @@ class Covariate:
 
     # Later rows.
 
-    def continued(self, draws: Draws, rng: Rng) -> dict[str, Array]:
-        """Draw the missing values that come after those of the draws, given all the others."""
-        count = count_draws(draws)
-        drawn = draws.get(self.key, np.zeros((count, 0)))
-        later = self.missing[drawn.shape[1] :]
-        if not len(later):
+    def continued(self, draws: Draws, earlier: Array | None, rng: Rng) -> dict[str, Array]:
+        """Draw the missing values that the draws lack, given all the others.
+
+        The draws' own are for the first missing rows: of all, or of the ``earlier`` ones.
+        """
+        drawn = draws.get(self.key, np.zeros((count_draws(draws), 0)))
+        if drawn.shape[1] >= len(self.missing):
             return {}
-        values = self.with_drawn(drawn)
+        rows = self.missing if earlier is None else np.intersect1d(self.missing, earlier)
+        rows = rows[: drawn.shape[1]]
+        values = self.with_drawn(drawn, rows)
         wanted = self.unknown[np.isnan(values[0, self.unknown])]
         if len(wanted):
             values[:, wanted] = self._draw(draws, values, wanted, rng)
-        return {self.key: np.hstack([drawn, self.natural(values[:, self.heads[later]])])}
+        imputed = self.natural(values[:, self.heads[self.missing]])
+        imputed[:, np.searchsorted(self.missing, rows)] = drawn
+        return {self.key: imputed}
 
-    def with_drawn(self, drawn: Array) -> Array:
-        """Return `observed` (S, n), with imputed values (S, m) for the first missing rows."""
+    def with_drawn(self, drawn: Array, rows: Array) -> Array:
+        """Return `observed` (S, n), with the imputed values (S, rows) of some missing rows."""
         values = np.tile(self.observed, (len(drawn), 1))
-        rows = self.missing[: drawn.shape[1]]
-        places = np.flatnonzero(np.isin(rows, self.unknown))
-        values[:, rows[places]] = self.modelled(drawn[:, places])
+        heads = self.heads[rows]
+        places = np.flatnonzero(np.isnan(self.observed[heads]))
+        values[:, heads[places]] = self.modelled(drawn[:, places])
         return values
 
     def log_ratios(self, draws: Draws, residuals: Array, seen: Array, earlier: Array) -> Array:

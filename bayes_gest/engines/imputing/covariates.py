@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
-from bayes_gest.draws import count_draws
+from bayes_gest.draws import count_draws, extended
 from bayes_gest.engines.imputing.covariate import Covariate, by_cell
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.filtering.quadrature import hermite_rule
@@ -199,11 +199,10 @@ class Covariates:
 
     # Later rows.
 
-    def continued(self, draws: Draws, rng: Rng) -> dict[str, Array]:
-        """Add to draws for earlier rows the missing values of the later ones."""
-        draws = dict(draws)
+    def continued(self, draws: Draws, rng: Rng, earlier: Array | None = None) -> Draws:
+        """Add the other missing values to draws for the first rows, or for the ``earlier`` ones."""
         for covariate in self.each:
-            draws |= covariate.continued(draws, rng)
+            draws = extended(draws, covariate.continued(draws, earlier, rng))
         return draws
 
     def can_continue(self, draws: Draws, start: int) -> bool:
@@ -219,7 +218,7 @@ class Covariates:
                 return False
         return True
 
-    def updated(self, draws: Draws, start: int, rng: Rng) -> tuple[Array, dict[str, Array]]:
+    def updated(self, draws: Draws, start: int, rng: Rng) -> tuple[Array, Draws]:
         """Return the log density (S,) of the values observed from a row on, and `continued`."""
         ratios = np.zeros(count_draws(draws))
         draws = self.continued(draws, rng)
@@ -228,7 +227,8 @@ class Covariates:
             is_seen = is_earlier | (covariate.is_modelled & ~np.isnan(covariate.observed))
             if np.array_equal(is_seen, is_earlier):
                 continue
-            values = covariate.with_drawn(draws.get(covariate.key, np.zeros((len(ratios), 0))))
+            drawn = draws.get(covariate.key, np.zeros((len(ratios), 0)))
+            values = covariate.with_drawn(drawn, covariate.missing)
             residuals = np.nan_to_num(values - covariate.part.offsets(draws, slice(None)))
             ratios += covariate.log_ratios(draws, residuals, is_seen, is_earlier)
         return ratios, draws

@@ -10,7 +10,8 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import count_draws, distinct, run_starts, take
+from bayes_gest.data.reading.placing import Placed
+from bayes_gest.draws import Prepared, built, count_draws, distinct, extended, run_starts, take
 from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine
 from bayes_gest.engines.imputing.covariates import Covariates, MissingValues
 from bayes_gest.engines.imputing.distributions import Distributions
@@ -21,6 +22,7 @@ from bayes_gest.engines.imputing.probes import Anchor
 from bayes_gest.engines.imputing.variables import ImputedVariables
 from bayes_gest.engines.latent import pooling
 from bayes_gest.engines.latent.engine import LatentEngine
+from bayes_gest.families.links import Link
 from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.inference.population import maximise_marginal
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
@@ -28,6 +30,7 @@ from bayes_gest.parameters import Parameter, Parameters
 from bayes_gest.structure import Engine, OneStep, Paths, Resolved, Reweighting
 from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by_nuts
 from bayes_gest.structure.forecasting.emissions import Emission, NormalForecast
+from bayes_gest.structure.prediction.drawer import Continuable, RowDrawer
 from bayes_gest.structure.records import Place, Serial, SharedStates
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.predictor import Predictor
@@ -148,10 +151,10 @@ class ImputingEngine(Engine):
             self._posteriors = {key: self._integral.settled(parameters)}
         return self._posteriors[key]
 
-    def _for_given(self, draws: Draws) -> dict[str, Array]:
+    def _for_given(self, draws: Draws) -> Prepared:
         """Drop the covariates' parameters."""
         own = {item.name for item in self._own}
-        return {name: values for name, values in draws.items() if name not in own}
+        return Prepared({name: x for name, x in draws.items() if name not in own}, built(draws))
 
     def _drawn(
         self, draws: Draws, distribution: Callable[[Values], MissingValues], rng: Rng
@@ -368,6 +371,12 @@ class ImputingEngine(Engine):
             draws, lambda engine, x: engine.one_step_by_time(x), by_time=True
         )
 
+    def one_step_at(self, draws: Draws) -> Callable[[Array], OneStep]:
+        if not self.covariates.size:
+            return self._checked.one_step_at(self._plain(draws))
+        anchor = self._anchor_for(draws)
+        return Distributions(self._integral, draws, anchor, lambda engine, x: engine.one_step_at(x))
+
     def deviance_residuals(self, draws: Draws) -> Array:
         u = [self.covariates.expected(take(draws, i))[0] for i in range(count_draws(draws))]
         return self.given.deviance_residuals({**draws, **self.covariates.imputed(np.array(u))})
@@ -399,7 +408,9 @@ class ImputingEngine(Engine):
             return draws
         # The response's own stream is left as it is, so that scenarios differ by nothing else.
         aside = np.random.default_rng(copy.deepcopy(rng.bit_generator).random_raw(4))
-        return later.continued(self._completed(draws, aside), aside)
+        # In a panel, the rows that a prediction puts among the fitted ones are not present.
+        earlier = None if future.is_series else np.flatnonzero(future.present)
+        return later.continued(self._completed(draws, aside), aside, earlier)
 
     def _with_covariate_paths(
         self, forecast: tuple[Array, Paths], draws: Draws, future: Table
@@ -453,3 +464,29 @@ class ImputingEngine(Engine):
         draws = self._drawn(draws, self.covariates.prior, rng)
         responses, paths = self.given.simulate(self._for_given(draws), rng)
         return responses, paths | self._covariate_paths(draws)
+
+    # Predictions at any rows.
+
+    @property
+    def links(self) -> Mapping[str, Link]:
+        return self.given.links
+
+    @property
+    def feeds_back(self) -> bool:
+        return self.given.feeds_back
+
+    def distribution(self, draws: Draws, paths: Paths, trials: Array | None) -> Emission | None:
+        return self.given.distribution(draws, paths, trials)
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        draws = self._completed(draws, rng)
+        past = self._checked.continuable(self._for_given(draws), rng)
+        own = {item.name: draws[item.name] for item in self._own}
+        paths = past.paths | self._covariate_paths(draws)
+        return past._replace(paths=paths, draws=extended(past.draws, own))
+
+    def row_drawer(self, placed: Placed) -> RowDrawer | None:
+        return self._checked.row_drawer(placed)
+
+    def roughly_completed(self, draws: Draws, rng: Rng) -> Draws:
+        return self.given.roughly_completed(self._completed(draws, rng), rng)
