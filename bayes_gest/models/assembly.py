@@ -9,10 +9,11 @@ import numpy as np
 
 from bayes_gest import families
 from bayes_gest.data import Levels, Table
-from bayes_gest.data.limits import MAX_DENSE, MAX_POOLED
+from bayes_gest.data.limits import MAX_POOLED
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.latent.layers.components import Component, Effects, Factors, Path
+from bayes_gest.engines.latent.layers.joined import check_solvable
 from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.engines.latent.layers.predictors import Layered, diffuse_terms, start_effects
 from bayes_gest.engines.latent.layers.starts import choose_starts, refines, without_start
@@ -174,13 +175,7 @@ def _layers(
                 pooled += _poolable(component, by, table, names)
         layers.append(Layer(name, by, components, table, table.groups, pooled))
     layers.sort(key=lambda layer: (layer.count, len(layer.firsts)))
-    dense = sum(layer.count for layer in layers[:-1])
-    if dense > MAX_DENSE:
-        raise DataError(
-            f"Beside `{layers[-1].components[0].text}`, the formula for `{name}` has {dense:,} "
-            f"shocks and effects that tie its groups together, and the limit is {MAX_DENSE:,}. Use "
-            "a longer time step, or fewer shared terms."
-        )
+    check_solvable(layers)
     return layers
 
 
