@@ -26,7 +26,14 @@ from tests.conformance.cases import CASES, PLAIN_WEIGHTS, Case, at_rows
 SHORT = 200
 LONG = 2000
 HORIZON = 3
-SAMPLING = {"draws": 100, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+SAMPLING = {
+    "draws": 60,
+    "tune": 100,
+    "chains": 1,
+    "cores": 1,
+    "random_seed": 1,
+    "progressbar": False,
+}
 MOST_GROWTH = 15
 LEAST_SECONDS = 0.05
 """A call that is quicker than this on the short series counts as taking this long."""
@@ -135,6 +142,10 @@ def calls(case: Case, frame: pd.DataFrame, rows: int) -> dict[str, Callable[[], 
     def plot(kind: str, **options: Any) -> None:
         plt.close(made["fit"].plot(kind, **options))
 
+    def effect() -> object:
+        covariates = made["fit"].model.engine.observations.table.covariates
+        return made["fit"].effect(next((x for x in "xsuvbpro" if x in covariates), "x"))
+
     return {
         "the builder": lambda: made.update(model=case.model(past)),
         "fit": lambda: made.update(fit=made["model"].fit(**SAMPLING)),
@@ -154,6 +165,8 @@ def calls(case: Case, frame: pd.DataFrame, rows: int) -> dict[str, Callable[[], 
         "forecast": lambda: made["fit"].forecast(data=future, random_seed=1, **steps),
         "forecast_table": lambda: made["fit"].forecast_table(data=future, random_seed=1, **steps),
         "risk": lambda: made["fit"].risk(data=next_step),
+        "predict": lambda: made["fit"].predict(past.drop(columns=responses), random_seed=1),
+        "effect": effect,
         "plot": lambda: plot("fit"),
         "plot residuals": lambda: plot("residuals"),
         "plot worm": lambda: plot("worm"),
