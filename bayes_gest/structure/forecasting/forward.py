@@ -9,12 +9,25 @@ import pandas as pd
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, take
+from bayes_gest.errors import NumericalError
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.observations import Paths
 from bayes_gest.structure.states import Dynamics, States
 
 type Emit = Callable[[slice, Mapping[str, Array]], Array]
 """Draws the responses (S, rows, p) at some times from each predictor's values (S, rows, p)."""
+
+
+class ExplosionError(NumericalError):
+    """Some simulated series have exploded. They are NaN in ``responses`` (S, n, p)."""
+
+    def __init__(self, message: str, responses: Array) -> None:
+        super().__init__(message)
+        self.responses = responses
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """Cross to another process as the plain error."""
+        return NumericalError, (str(self),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +67,7 @@ class History:
             return
         if not first and any(predictor.design.has_feedback for predictor in predictors):
             observed = pd.DataFrame(observed).bfill().ffill().to_numpy()
+        self._stand_in = np.fmax.reduce(observed, axis=0)
         self.values = np.repeat(observed[None], count, axis=0)
         if isinstance(table, ImputedTable):
             for t, responses in table.imputed.items():
@@ -62,8 +76,9 @@ class History:
     def record(self, t: int, responses: Array) -> None:
         """Keep the responses (S, p) that were drawn at a time."""
         if self.values is not None:
-            # A path that has overflowed is lost, and its later rows must not stop the others.
-            recorded = self._as_recorded(np.where(np.isinf(responses), np.nan, responses), t)
+            # A path that has overflowed is refused later, and until then must not stop the others.
+            responses = np.where(np.isfinite(responses), responses, self._stand_in)
+            recorded = self._as_recorded(responses, t)
             self.values[:, t] = np.where(self._replaced[t], recorded, self.values[:, t])
 
     def offsets(self, part: States, draws: Draws, count: int, t: int) -> Array:
