@@ -12,7 +12,7 @@ from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, distinct, stack_distinct, take
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import KalmanEngine
-from bayes_gest.families.links import Link
+from bayes_gest.families.links import LINKS, Link
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
@@ -70,6 +70,10 @@ class GaussianEngine(KalmanEngine):
     def check_estimable(self) -> None:
         if "sigma" not in self.parameters.fixed:
             refuse_constant(self.observations)
+
+    @property
+    def links(self) -> Mapping[str, Link]:
+        return {"mu": LINKS["identity"]} | ({} if self.link is None else {"sigma": self.link})
 
     def sigma(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the noise's standard deviation, (1 or n, p)."""

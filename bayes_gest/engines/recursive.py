@@ -63,6 +63,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
     is no parameter of the family holds covariates, whose `CentredEffects` the recursions may read.
     """
 
+    feeds_back = True
     path_names: ClassVar[Mapping[str, str | None]] = {}
     """Other names for the paths of the family's parameters; None for a constant not to be shown."""
 

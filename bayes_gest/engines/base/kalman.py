@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
-from bayes_gest.draws import count_draws, each_draw
+from bayes_gest.draws import count_draws, each_draw, stack_draws
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
@@ -16,7 +16,9 @@ from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
 from bayes_gest.structure import OneStep, Paths
 from bayes_gest.structure.filtered import draw_each, filtered_state_moments
 from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.forecasting.memories import remembering
 from bayes_gest.structure.normal import draw_given_variances, normal_density
+from bayes_gest.structure.prediction.drawer import Continuable, final_after
 
 _HEAD = 32
 """One part in this many of a long series is tried first, for a draw of its start."""
@@ -57,6 +59,27 @@ class LinearEngine(MarginalEngine):
             lambda values: self._paths(values, *self._draw_states(values, rng)),
             self.prepared(draws),
         )
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        def draw(values: Values) -> Paths:
+            states, sd = self._draw_states(values, rng)
+            paths = self.observations.as_paths(self._paths(values, states, sd))
+            last = states[-1, : self.mu.size]
+            return paths | {"last": last, "final": final_after(self.mu, self._ending(values), last)}
+
+        paths = stack_draws(draw, self.prepared(draws))
+        last = paths.pop("last")
+        final = paths.pop("final")
+        going_on = self._going_on(draws, last, final) if self.mu.size else draws
+        return Continuable(paths, going_on, {"mu": last})
+
+    def _ending(self, values: Values) -> Values:
+        """Return the values that hold at the last time."""
+        return values
+
+    def _going_on(self, draws: Draws, last: Array, final: Array) -> Draws:
+        """Let the draws remember their ``last`` states, which lead to the moments ``final``."""
+        return remembering(draws, len(self.observations), {"final": final})
 
     def _draw_first(self, values: Values, rng: Rng) -> Array:
         """Draw the first time's states, from the head of the series if the rest adds nothing.

@@ -1,7 +1,7 @@
 """A level that is gamma given the past, and is multiplied at each step by a scaled beta."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,13 +10,15 @@ from scipy.special import xlogy
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
+from bayes_gest.data.reading.placing import Placed
 from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.base.marginal import MarginalEngine
-from bayes_gest.engines.gamma_beta.compound import Compound
+from bayes_gest.engines.gamma_beta.compound import Compound, GivenMu
 from bayes_gest.engines.gamma_beta.conjugates import Conjugate
 from bayes_gest.engines.gamma_beta.series import Centres, LevelStart, SeriesOrder
-from bayes_gest.errors import NumericalError
+from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.families import algebra as xp
+from bayes_gest.families.links import LINKS, Link
 from bayes_gest.families.special import LOG_TWO
 from bayes_gest.parameters import Parameters
 from bayes_gest.processes.recursions.gamma_level import (
@@ -32,8 +34,9 @@ from bayes_gest.processes.recursions.gamma_level import (
 from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import History, run_forward
-from bayes_gest.structure.forecasting.memories import in_blocks, recalled
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled, remembering
 from bayes_gest.structure.identification import refuse_constant
+from bayes_gest.structure.prediction.drawer import Continuable
 from bayes_gest.structure.records import SharedStates
 from bayes_gest.structure.response import Respond
 
@@ -49,6 +52,7 @@ class GammaBetaEngine(MarginalEngine):
     discount is for, or None for a step.
     """
 
+    feeds_back = True
     _is_closed_form = False
 
     def __init__(
@@ -307,7 +311,7 @@ class GammaBetaEngine(MarginalEngine):
         # A memory has the series of all the rows, and no start for one that has yet to begin.
         if not (memory and memory["log_shape"].shape[1] == len(last) and (last >= 0).all()):
             memory = self._levels_after(draws, last)
-        together = Level(**memory)
+        together = Level(memory["log_shape"], memory["log_rate"])
         return [together.at(code) for code in range(self.series.count)]
 
     def _levels_after(self, draws: Draws, last: Array) -> Draws:
@@ -356,6 +360,9 @@ class GammaBetaEngine(MarginalEngine):
         """Draw the rows from ``first`` on, given each series' level before them."""
         steps: list[Paths] = []
         log_levels: dict[int, Array] = {}
+        if (drawn := (recalled(draws, first) or {}).get("log_level")) is not None:
+            last_rows = enumerate(self.series.last_rows(first))
+            log_levels = {code: drawn[:, row] for code, row in last_rows if row >= 0}
         # The closed form, the paper's equation (9), discounts the last distribution h times, as if
         # the times between were missing.
         is_learnt = History(self.parts, 1, first).drawn & (not self._is_closed_form)
@@ -408,6 +415,35 @@ class GammaBetaEngine(MarginalEngine):
             levels[code] = level
         parameters = {**Level(*np.stack(by_step, axis=-1))._asdict(), **self._family_values(draws)}
         return Emission(Compound(self.family), {k: x[..., None] for k, x in parameters.items()})
+
+    @property
+    def links(self) -> Mapping[str, Link]:
+        return {"mu": LINKS["log"]}
+
+    def distribution(self, draws: Draws, paths: Paths, trials: Array | None) -> Emission:
+        parameters = {"mu": paths["mu"], **self._family_values(draws)}
+        return Emission(GivenMu(self.family), {k: x[..., None] for k, x in parameters.items()})
+
+    @np.errstate(divide="ignore")
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        paths = self.paths(draws, rng)
+        n = len(self.y)
+        memory = self._levels_after(draws, self.series.last_rows(n))
+        memory = {**memory, "log_level": np.log(paths["mu_level"])}
+        return Continuable(paths, remembering(draws, n, memory))
+
+    def row_drawer(self, placed: Placed) -> None:
+        """Refuse to smooth a level that nothing is known of. The general drawer serves the rest."""
+        table = placed.table
+        series = table.groups.codes
+        is_seen = np.bincount(series, ~np.isnan(table.numbers(table.responses[0]))) > 0
+        unseen = placed.anchors[~is_seen[series[placed.anchors]] & (placed.anchors < placed.first)]
+        if self.start.is_vague and len(unseen):
+            raise DataError(
+                f"{table.name_of(series[unseen[0]])} has no response, and each level has a vague "
+                "start of its own, with no population to draw one from. State the `start`, or use "
+                "GEST with a random effect."
+            )
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         def start(values: Values) -> Array:

@@ -30,7 +30,7 @@ from bayes_gest.structure import OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward
-from bayes_gest.structure.forecasting.memories import recalled
+from bayes_gest.structure.forecasting.memories import recalled, remembering
 from bayes_gest.structure.identification import check_identified
 from bayes_gest.structure.normal import draw_final, normal_density
 
@@ -187,6 +187,9 @@ class GarchEngine(LinearEngine):
         if mu.p > 1 or not mu.is_one_state or len(distinct(draws)["omega"]) == 1:
             return stack_distinct(self._last, draws, self.prepared)
         return scalar_ends(mu, self.recursion, draws, y)
+
+    def _going_on(self, draws: Draws, last: Array, final: Array) -> Draws:
+        return remembering(draws, len(self.observations), {**self._lasts(draws), "final": final})
 
     def _ends(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the state one step past the end, and return it with the recursion's memory."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, stack_draws, take
-from bayes_gest.engines.garch.conditionals import smooth_by_sampling
+from bayes_gest.draws import as_draw, count_draws, distinct, stack_draws, take
+from bayes_gest.engines.garch.conditionals import sample_states, smooth_by_sampling
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.integrated import IntegratedGarchEngine
 from bayes_gest.engines.garch.observed import GarchGivenStates, standardised_errors
@@ -25,6 +25,7 @@ from bayes_gest.structure import Observations, Paths, Reweighting, States
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.identification import diffuse_period
+from bayes_gest.structure.prediction.drawer import Continuable
 from bayes_gest.structure.response import Respond
 from bayes_gest.structure.updating import update_states
 
@@ -136,7 +137,19 @@ class ExactGarchEngine(IntegratedGarchEngine):
         )
 
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
+        if self.states.whitened.key not in values:  # about an estimate, a normal approximation
+            return super()._draw_states(values, rng)
         return self.states.path(values)
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        key = self.states.whitened.key
+        if key not in draws and count_draws(distinct(draws)) == 1:
+            values = take(self.prepared(take(draws, slice(1))), 0)
+            draws = {**draws, key: sample_states(self.states, values, count_draws(draws), rng)}
+        return super().continuable(draws, rng)
+
+    def _going_on(self, draws: Draws, last: Array, final: Array) -> Draws:
+        return draws  # which hold the states
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         if self.exact_filter(values).is_gaussian:

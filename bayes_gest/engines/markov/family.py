@@ -33,7 +33,8 @@ from bayes_gest.processes.switching.layout import in_regimes, is_constant
 from bayes_gest.processes.switching.markov_chain import REGIME, draw_regime
 from bayes_gest.structure import OneStep, Paths, States
 from bayes_gest.structure.density import sample_by_nuts
-from bayes_gest.structure.forecasting.memories import in_blocks, recalled
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled, remembering
+from bayes_gest.structure.prediction.drawer import Continuable
 from bayes_gest.structure.response import Respond
 
 HAMILTON = KernelOp(
@@ -368,6 +369,11 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
 
         return self._batched(draw, draws)
 
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        paths = self.paths(draws, rng)
+        memory = {REGIME: paths[REGIME].astype(np.int64)}
+        return Continuable(paths, remembering(draws, len(self.observations), memory))
+
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         def draw(batch: Draws) -> Paths:
             filtered = np.array([result[1] for result in self._filters(batch)[0]])
@@ -488,9 +494,12 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
     def _draw_ends(self, draws: Draws, ends: Array, rng: Rng) -> tuple[Array, Array]:
         """Draw the regimes (S, E) at E steps, and the deviations (S, E, order) then and before."""
         before = ends[:, None] - np.arange(self.order)
-        found = recalled(draws, len(self.observations)) or self._filtered_at(draws, ends)
+        memory = recalled(draws, len(self.observations)) or {}
+        found = memory if "filtered" in memory else self._filtered_at(draws, ends)
         histories = draw_regime(found["filtered"], rng)
         regimes = lagged_regimes(self.count, self._histories, self.order).T[histories]
+        if REGIME in memory:
+            regimes = memory[REGIME][:, self.steps.row[ends[:, None] - np.arange(self.order + 1)]]
         means = np.take_along_axis(found["means"], regimes[..., : self.order, None], -1)[..., 0]
         return regimes[..., 0], self._lagged[before] - means
 

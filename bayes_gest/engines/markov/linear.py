@@ -14,7 +14,15 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, stack_draws, take
+from bayes_gest.draws import (
+    as_draw,
+    count_draws,
+    distinct,
+    each_draw,
+    stack_distinct,
+    stack_draws,
+    take,
+)
 from bayes_gest.engines.markov.engine import MarkovEngine
 from bayes_gest.engines.markov.gibbs import sample_by_gibbs
 from bayes_gest.engines.markov.switched import Switched
@@ -45,8 +53,9 @@ from bayes_gest.structure.density import (
     LatentVariables,
 )
 from bayes_gest.structure.filtered import WIDER, draw_each
-from bayes_gest.structure.forecasting.memories import in_blocks, recalled
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled, remembering
 from bayes_gest.structure.normal import draw_final
+from bayes_gest.structure.prediction.drawer import Continuable
 
 _SMOOTHING_SWEEPS = 1000
 _WARM_SWEEPS = 100
@@ -275,6 +284,27 @@ class GaussianMarkov(MarkovEngine, SwitchingLinear):
         for _ in range(_WARM_SWEEPS + _SMOOTHING_SWEEPS):
             paths.append(system.move(paths[-1], rng))
         return np.array(paths[-_SMOOTHING_SWEEPS:], np.int8)
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        if REGIME in draws:
+            return super().continuable(draws, rng)
+        first = self.switched(take(draws, 0))
+        path = first.guess()
+        for _ in range(_WARM_SWEEPS):
+            path = first.move(path, rng)
+        is_one_value = count_draws(distinct(draws)) == 1
+        paths = []
+        for index in range(count_draws(draws)):
+            path = (first if is_one_value else self.switched(take(draws, index))).move(path, rng)
+            paths.append(path)
+        return super().continuable({**draws, REGIME: np.array(paths, np.int8)}, rng)
+
+    def _going_on(self, draws: Draws, last: Array, final: Array) -> Draws:
+        moments = np.zeros((len(last), self.count, self.mu.size + 1, self.mu.size))
+        moments[:, :, -1] = last[:, None]
+        memory = {"probabilities": np.eye(self.count)[draws[REGIME][:, -1]], "moments": moments}
+        parameters = {name: values for name, values in draws.items() if name != REGIME}
+        return remembering(parameters, len(self.observations), memory)
 
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
         paths = draws[REGIME] if REGIME in draws else self._regimes_at(take(draws, 0), rng)

@@ -9,6 +9,8 @@ from bayes_gest.engines.garch.filters import ExactFilter, variances_of
 from bayes_gest.engines.garch.integrated import IntegratedEngine
 from bayes_gest.engines.regimes.linear import GarchRegimes
 from bayes_gest.structure import Paths
+from bayes_gest.structure.forecasting.memories import recalled
+from bayes_gest.structure.normal import draw_final
 
 
 class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
@@ -28,6 +30,8 @@ class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         ends = self._filtered_ends(draws, rng)
+        if drawn := recalled(draws, len(self.observations)):
+            ends = {**ends, "mu": draw_final(drawn["final"], self.mu.size, rng)}
         # An error as large as its own standard deviation would leave the same term pending.
         persistence = each_draw(self._last_persistence, draws)
         variance = ends["pending"][..., 0] / np.where(persistence > 0, persistence, 1.0)

@@ -24,7 +24,7 @@ from bayes_gest.processes.recursions.variance.garch import Garch
 from bayes_gest.processes.switching.change_parameters import RegimeParameters
 from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.structure import Paths, Resolved, States
-from bayes_gest.structure.forecasting.memories import finals_after, in_blocks, recalled
+from bayes_gest.structure.forecasting.memories import finals_after, in_blocks, recalled, remembering
 from bayes_gest.structure.normal import draw_final
 from bayes_gest.structure.response import Respond
 
@@ -211,6 +211,10 @@ class GarchRegimes(GaussianRegimes):
 
     def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
         """Return none: Omar's filter of regimes cannot go on from where it stopped."""
+
+    def _going_on(self, draws: Draws, last: Array, final: Array) -> Draws:
+        memory = {**stack_distinct(self._last, draws, dict), "final": final}
+        return remembering(draws, len(self.observations), memory)
 
     def _last(self, values: Values) -> Values:
         filtered = self._filtered(values, self.observations.values)

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from bayes_gest import families
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, take
+from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, stack_draws, take
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.series import WIDER
 from bayes_gest.engines.robust.gibbs import RobustConditionals, sample_robust
@@ -45,8 +45,9 @@ from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward, stack_dynamics, times
-from bayes_gest.structure.forecasting.memories import in_blocks, recalled
+from bayes_gest.structure.forecasting.memories import in_blocks, recalled, remembering
 from bayes_gest.structure.normal import draw_final
+from bayes_gest.structure.prediction.drawer import Continuable, final_after
 
 FILTER = "filter"
 """The method of the filter of three components."""
@@ -266,6 +267,40 @@ class RobustEngine(Engine):
             partial(self._draw_paths, rng=rng), self.prepared(draws)
         )
 
+    def _sweep(self, values: Values, scales: Scales, rng: Rng) -> tuple[Array, Scales]:
+        """Draw the states given the scales, and then the scales given those."""
+        states, residuals = self.conditionals.states(values, scales, rng)
+        scales = self.conditionals.tails(values, scales, residuals, rng)
+        return states, self.conditionals.precision(values, scales, residuals, rng)
+
+    def _with_scales(self, draws: Draws, rng: Rng) -> Draws:
+        """Add the scales that an estimate's draws lack, by a Gibbs run with a sweep for each."""
+        keys = [key for key, parameter in LATENT.items() if parameter in self.parameters]
+        if any(key in draws for key in keys):
+            return draws
+        prepared = self.prepared(draws)
+        scales = self._scales({})
+        chain = []
+        for sweep in range(-_WARM_SWEEPS, count_draws(draws)):
+            scales = self._sweep(take(prepared, max(sweep, 0)), scales, rng)[1]
+            chain.append(scales)
+        by_key = dict(zip(LATENT, np.swapaxes(chain[_WARM_SWEEPS:], 0, 1), strict=True))
+        return {**draws, **{key: by_key[key] for key in keys}}
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        def draw(values: Values) -> Paths:
+            scales = self._scales(values)
+            states = self.conditionals.states(values, scales, rng)[0]
+            paths = self.observations.as_paths(self._paths(values, scales, states))
+            final = final_after(self.mu, values, states[-1], scales.shock[-1])
+            return paths | {"last": states[-1], "final": final}
+
+        draws = self._with_scales(draws, rng)
+        paths = stack_draws(draw, self.prepared(draws))
+        last = {"mu": paths.pop("last")}
+        going_on = remembering(draws, len(self.observations), {"final": paths.pop("final")})
+        return Continuable(paths, going_on, last)
+
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         n = len(self.observations)
         static = {name: draws[name] for name in self.parameters}
@@ -287,14 +322,11 @@ class RobustEngine(Engine):
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         """Average a seeded Gibbs run over the states and the scales."""
-        conditionals = self.conditionals
         rng = np.random.default_rng(0)
         scales = self._scales({})
         sums: Paths = {}
         for sweep in range(-_WARM_SWEEPS, _SMOOTHING_SWEEPS):
-            states, residuals = conditionals.states(values, scales, rng)
-            scales = conditionals.tails(values, scales, residuals, rng)
-            scales = conditionals.precision(values, scales, residuals, rng)
+            states, scales = self._sweep(values, scales, rng)
             if sweep < 0:
                 origin = self._paths(values, scales, states)
                 continue
@@ -382,7 +414,8 @@ class RobustEngine(Engine):
             def final(values: Values) -> Array:
                 return run_filter(*self.conditionals.problem(values, self._scales(values), y)).final
 
-            states = draw_final(each_draw(final, self.prepared(draws)), size, rng)
+            memory = recalled(draws, len(y)) or {"final": each_draw(final, self.prepared(draws))}
+            states = draw_final(memory["final"], size, rng)
             _, entering, precision = each_draw(lambda v: np.array(self._scales(v))[:, -1], draws).T
             if "discount" in draws:
                 seen = self.conditionals.seen

@@ -207,6 +207,10 @@ class SwitchingLinear(SwitchingEngine, KalmanEngine):
         timeline = self.timeline(values)
         return timeline.each[timeline.index[0]]
 
+    def _ending(self, values: Values) -> Values:
+        timeline = self.timeline(values)
+        return timeline.each[timeline.index[-1]]
+
     def _draw_start(self, values: Values, rng: Rng) -> Array:
         first = self._draw_states(values, rng)[0][0, : self.mu.size]
         return self.mu.draw_start(self._starting(values), first, rng)

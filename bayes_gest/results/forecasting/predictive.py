@@ -105,7 +105,7 @@ def closed_form(
     sd = np.concatenate(sds)
     responses = mean + sd * rng.standard_normal((len(sample), *mean.shape[1:]))
     finite(responses, "The forecast", future, np.arange(len(engine.observations), len(future)))
-    return Simulated(responses, Emission.normal(mean, sd), _starts(sample, 1), is_exact=True)
+    return Simulated(responses, Emission.normal(mean, sd), first_paths(sample, 1), is_exact=True)
 
 
 def simulate(engine: Engine, sample: Sample, future: Table, rng: Rng, paths: int = 0) -> Simulated:
@@ -116,14 +116,16 @@ def simulate(engine: Engine, sample: Sample, future: Table, rng: Rng, paths: int
     responses = np.concatenate([chunk for chunk, _ in chunks])
     first = chunks[0][1]
     if first is None:
-        return Simulated(responses, None, _starts(sample, per_draw))
+        return Simulated(responses, None, first_paths(sample, per_draw))
     parameters = {
         name: np.concatenate(
             [np.broadcast_to(emitted.parameters[name], y.shape) for y, emitted in chunks if emitted]
         )
         for name in first.parameters
     }
-    return Simulated(responses, first._replace(parameters=parameters), _starts(sample, per_draw))
+    return Simulated(
+        responses, first._replace(parameters=parameters), first_paths(sample, per_draw)
+    )
 
 
 def simulate_chunks(
@@ -171,7 +173,7 @@ def _with_memory(engine: Engine, sample: Sample) -> Sample:
     return replace(sample, draws=remembering(draws, rows, next(memories)))
 
 
-def _starts(sample: Sample, per_draw: int) -> Array:
+def first_paths(sample: Sample, per_draw: int) -> Array:
     """Return each draw's first path. An estimate is no sample, so its paths count one by one."""
     starts = np.flatnonzero(run_starts(sample.draws))
     return starts * per_draw if len(starts) > 1 else np.arange(len(sample) * per_draw)

@@ -234,7 +234,7 @@ def tabulate(parts: Sequence[Predicted], levels: Array, *, is_mixture: bool) -> 
 
     def simulated(part: Predicted) -> predictive.Simulated:
         responses = np.stack([part.responses[name][:, rows] for name in names], axis=-1)
-        starts = predictive._starts(part.sample, 1)
+        starts = predictive.first_paths(part.sample, 1)
         if not is_mixture and len(part.responses) == len(names):
             parameters = {name: x[:, rows] for name, x in part.emission.parameters.items()}
             return predictive.Simulated(

@@ -3,6 +3,7 @@
 from bayes_gest.arrays import Draws
 from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.whitened import WhitenedStates
+from bayes_gest.terms.imputed import imputed_key
 
 
 def cut_short(engine: Engine, origin: int, draws: Draws) -> Draws:
@@ -11,6 +12,7 @@ def cut_short(engine: Engine, origin: int, draws: Draws) -> Draws:
     widths = {WhitenedStates(part).key: part.shocks for part in engine.parts.values()}
     dropped = len(engine.observations) - origin
     earlier = dict(draws)
-    for name in set(draws) - set(engine.parameters):
+    imputed = map(imputed_key, engine.observations.table.imputed_columns)
+    for name in set(draws) - {*engine.parameters, *imputed}:
         earlier[name] = draws[name][:, : draws[name].shape[1] - dropped * widths.get(name, 1)]
     return earlier

@@ -9,10 +9,9 @@ from bayes_gest.data import Table
 from bayes_gest.errors import DataError
 from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.forecasting.common_numbers import realign
+from bayes_gest.structure.forecasting.cutting import cut_short
 from bayes_gest.structure.forecasting.forward import ImputedTable
 from bayes_gest.structure.observations import Paths
-from bayes_gest.structure.whitened import WhitenedStates
-from bayes_gest.terms.imputed import imputed_key
 
 
 def forecast_over_gaps(
@@ -85,11 +84,5 @@ def _forecast_from(
             f"The forecast needs the missing response at {observations.table.axis.label(origin)}, "
             "and too few observations precede it to simulate it. Fill that value in."
         )
-    # A latent array ends with one scale, or one state's shocks, for each time.
-    widths = {WhitenedStates(part).key: part.shocks for part in engine.parts.values()}
-    dropped = len(observations) - origin
-    earlier = dict(draws)
-    imputed = map(imputed_key, observations.table.imputed_columns)
-    for name in set(draws) - {*engine.parameters, *imputed}:
-        earlier[name] = draws[name][:, : draws[name].shape[1] - dropped * widths.get(name, 1)]
+    earlier = cut_short(engine, origin, draws)
     return engine.on(observations.table.head(origin)).forecast(earlier, future, rng)
