@@ -229,9 +229,9 @@ class Smoothing(Shrinkage):
     """The coefficients are ``directions @ components``, for independent normal components.
 
     A component of ``kinds`` 0 has the standard deviation ``large``, and any other that of the
-    parent with its number. The data give each about this ``precision``, so that u is centred where
-    they say much, and non-centred where they say little. The mode of the u and the parents together
-    is then near that of the parents alone, and needs no tether.
+    parent with its number. The data give each about this ``precision``, and at 0 this ``score``. Its u
+    is its distance from where those and the prior would put it, in their standard deviations. So u
+    is nearly independent of the parents, and their joint mode needs no tether.
     """
 
     text: str
@@ -240,6 +240,7 @@ class Smoothing(Shrinkage):
     kinds: Array
     large: Array
     precision: Array
+    score: Array
     scale_tether = 0.0
 
     @property
@@ -261,13 +262,17 @@ class Smoothing(Shrinkage):
         """Return the share of its prior's width that the data leave each component."""
         return (1 + hold("", self.precision) * sds**2) ** -0.5
 
-    def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+    def _widths(self, values: Values, hold: Hold) -> Tensor:
         sds = self._sds(values, hold)
-        return linear_map(self.directions, sds * self._shares(sds, hold) * u, hold)
+        return sds * self._shares(sds, hold)
+
+    def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        widths = self._widths(values, hold)
+        return linear_map(self.directions, widths * (u + widths * hold("", self.score)), hold)
 
     def inward(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
-        sds = self._sds(values, hold)
-        return linear_map(self._inverse, effects, hold) / (sds * self._shares(sds, hold))
+        widths = self._widths(values, hold)
+        return linear_map(self._inverse, effects, hold) / widths - widths * hold("", self.score)
 
     def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
         sds = self._sds(values, hold)
@@ -280,7 +285,8 @@ class Smoothing(Shrinkage):
 
     def variable(self, at: Array, values: Values, shape: tuple[int, ...]) -> Tensor:
         shares = self._shares(self._sds(values, keep), keep)
-        u = pm.Normal(f"{self.parents[0]}_u", 0.0, 1 / shares, shape=shape)
+        mean = -self._widths(values, keep) * self.score
+        u = pm.Normal(f"{self.parents[0]}_u", mean, 1 / shares, shape=shape)
         return self.outward(u, at, values, keep)
 
     def standardised(self, effects: Array, at: Array) -> Array:

@@ -34,7 +34,7 @@ from bayes_gest.terms.limits import CensoringLimits
 from bayes_gest.terms.selection import select_roughly
 from bayes_gest.terms.shrunk.calls import DistributedLag, Sparse
 from bayes_gest.terms.shrunk.defaults import Rough, block_parameters
-from bayes_gest.terms.shrunk.smoothness import RoughRegression, beyond, smoothness_parameters
+from bayes_gest.terms.shrunk.smoothness import beyond, regress_roughly, smoothness_parameters
 from bayes_gest.terms.static_design import StaticDesign, start_effects
 from bayes_gest.terms.term import WIDE, Context, Scale, Shock, Term
 
@@ -323,22 +323,18 @@ class Predictor:
             first = in_block.stop
             names = self.coefficients[in_block]
             columns = design.matrix[rows, in_block]
+            seen = np.where(rows[:, None], self.observed, np.nan)
             if isinstance(block.call, DistributedLag):
-                plain = design.matrix[rows, : design.plain]
-                regression = RoughRegression.of(
-                    self.observed[rows],
-                    columns,
-                    plain,
-                    np.flatnonzero(rows),
-                    self.scale,
-                    self.table,
+                plain = design.matrix[:, : design.plain]
+                moves = bool(self.formula.calls) or not design.has_intercept
+                regression = regress_roughly(
+                    seen, design.matrix[:, in_block], plain, self.scale, self.table, moves=moves
                 )
-                unexplained = beyond(columns, plain)
+                unexplained = beyond(columns, plain[rows])
                 parameters += smoothness_parameters(
                     self.name, block, names, unexplained, _EFFECT * extent, regression, self.series
                 )
                 continue
-            seen = np.where(rows[:, None], self.observed, np.nan)
             if isinstance(block.call, Sparse):
                 rough = select_roughly(seen, design.matrix[:, in_block], self.scale, self.table)
             else:

@@ -6,6 +6,7 @@ predictor's units whatever those of the covariate.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ _WHITE_SHARE = 0.01
 """A slow covariate hardly shows some shapes. This bounds their prior, at ten times its width for a
 covariate with no autocorrelation."""
 _FEWEST_SPARE_ROWS = 10
+_MUCH_CLOSER = 0.7
+"""Changes have this share of the noise of levels whose autocorrelation is a half."""
 _ROUNDS = 30
 
 
@@ -39,30 +42,39 @@ class RoughRegression(NamedTuple):
     """(p,)"""
 
     @classmethod
-    @np.errstate(all="ignore")
     def of(
-        cls, observed: Array, columns: Array, others: Array, rows: Array, scale: Scale, table: Table
-    ) -> "RoughRegression":
-        """Fit levels or changes, whichever is closer. The arrays hold only the table's ``rows``."""
-        count = columns.shape[1]
-        linked = scale.link(observed) if scale.link else np.full(observed.shape, np.nan)
-        is_finite = np.isfinite(linked).all(axis=1)
-        levels = np.column_stack([columns, linked, others])[is_finite]
-        unexplained = beyond(columns, others)
-        best = cls(unexplained.T @ unexplained, np.zeros((len(linked.T), count)), scale.size)
-        if len(levels) < max(len(rows) / 2, _FEWEST_SPARE_ROWS):
-            return best
-        for values in (levels, changes_within_series(levels, rows[is_finite], table)):
-            spare_rows = len(values) - count - others.shape[1] - 1
-            if spare_rows < _FEWEST_SPARE_ROWS:
-                continue
-            left = beyond(*np.split(values, [count + len(linked.T)], axis=1))
-            x, y = np.split(left, [count], axis=1)
-            noise = np.sqrt((regress(y, x)[1] ** 2).sum(axis=0) / spare_rows)
-            noise = np.maximum(noise, 1e-6 * scale.size)
-            if np.log(noise / best.noise).sum() < 0:
-                best = cls(x.T @ x, y.T @ x, noise)
-        return best
+        cls, values: Array, count: int, responses: int, least: Array
+    ) -> "RoughRegression | None":
+        """Fit an array of the columns, the responses and other columns, if it has rows to spare."""
+        spare_rows = len(values) - (values.shape[1] - responses) - 1
+        if spare_rows < _FEWEST_SPARE_ROWS:
+            return None
+        x, y = np.split(beyond(*np.split(values, [count + responses], axis=1)), [count], axis=1)
+        noise = np.sqrt((regress(y, x)[1] ** 2).sum(axis=0) / spare_rows)
+        return cls(x.T @ x, y.T @ x, np.maximum(noise, least))
+
+
+@np.errstate(all="ignore")
+def regress_roughly(
+    observed: Array, columns: Array, others: Array, scale: Scale, table: Table, *, moves: bool
+) -> RoughRegression:
+    """Fit the responses, which are NaN in unused rows, or their changes if the level ``moves``."""
+    count = columns.shape[1]
+    p = observed.shape[1]
+    is_used = ~np.isnan(observed).all(axis=1)
+    linked = scale.link(observed) if scale.link else np.full(observed.shape, np.nan)
+    rows = np.flatnonzero(np.isfinite(linked).all(axis=1))
+    values = np.column_stack([columns, linked, others])[rows]
+    least = 1e-6 * scale.size
+    levels = RoughRegression.of(values, count, p, least)
+    if levels is None or 2 * len(rows) < is_used.sum():
+        unexplained = beyond(columns[is_used], others[is_used])
+        return RoughRegression(unexplained.T @ unexplained, np.zeros((p, count)), scale.size)
+    if not moves:
+        return levels
+    changes = RoughRegression.of(changes_within_series(values, rows, table), count, p, least)
+    is_closer = changes and np.mean(changes.noise / levels.noise) < _MUCH_CLOSER
+    return changes if changes and is_closer else levels
 
 
 def beyond(columns: Array, others: Array) -> Array:
@@ -84,11 +96,11 @@ def _directions(subspaces: Sequence[Array], metric: Array, gram: Array) -> list[
     return result
 
 
-def _starts(precision: Array, score: Array, kinds: Array, large: float) -> tuple[Array, Array]:
+def _starts(kinds: Array, precision: Array, score: Array, large: float) -> tuple[Array, Array]:
     """Return one response's sd of each kind, and its components, by MacKay's updates."""
     sds = np.full(kinds.max() + 1, large / 4)
     sds[0] = large
-    least = np.minimum(np.bincount(kinds, np.diag(precision)) ** -0.5, large / 4)
+    least = (np.abs(np.bincount(kinds, np.diag(precision))) + (large / 4) ** -2) ** -0.5
     for _ in range(_ROUNDS):
         widths = sds[kinds]
         cov = np.linalg.inv(np.eye(len(kinds)) + precision * np.outer(widths, widths))
@@ -119,16 +131,14 @@ def smoothness_parameters(
     kinds = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     directions = np.hstack(parts)
     precisions = directions.T @ rough.gram @ directions / rough.noise[:, None, None] ** 2
-    diagonal = np.arange(len(kinds))
-    precisions[:, diagonal, diagonal] = np.maximum(precisions[:, diagonal, diagonal], 1e-300)
     scores = rough.moments @ directions / rough.noise[:, None] ** 2
-    starts = [
-        _starts(*each, kinds, size) for *each, size in zip(precisions, scores, large, strict=True)
-    ]
+    starts = map(partial(_starts, kinds), precisions, scores, large)
     sds, components = map(np.array, zip(*starts, strict=True))
-    large, sds, guesses, precision = (
-        x if series else x[0]
-        for x in (large, sds, components @ directions.T, precisions[:, diagonal, diagonal])
+    # Each component's likelihood is taken with the others at their starts.
+    precision = np.maximum(np.diagonal(precisions, axis1=1, axis2=2), 0.0)
+    score = scores - np.matvec(precisions, components) + precision * components
+    large, sds, guesses, precision, score = (
+        x if series else x[0] for x in (large, sds, components @ directions.T, precision, score)
     )
     prior = Prior("HalfNormal", sigma=large / 2)
     hyperparameters = [
@@ -137,7 +147,9 @@ def smoothness_parameters(
         if bend
     ]
     parents = tuple(item.name for item in hyperparameters)
-    smoothing = Smoothing(block.call.text, parents, directions, kinds, np.asarray(large), precision)
+    smoothing = Smoothing(
+        block.call.text, parents, directions, kinds, np.asarray(large), precision, score
+    )
     return hyperparameters + [
         Parameter(coefficient, Shrunk(smoothing, j), guesses[..., j], coords=series)
         for j, coefficient in enumerate(names)
