@@ -141,6 +141,8 @@ class GEST(Model):
         """
         if not self.engine.observations.table.is_series:
             raise FormulaError("Stationary moments are those of one series in whole steps.")
+        if self._options.get("impute"):
+            raise FormulaError("Stationary moments are those of a model with no covariate.")
         respond = _responder(statement.read_formula(self._formula), self._options)
         engine = self.engine
         family = respond.family

@@ -15,6 +15,7 @@ from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.errors import DataError
 from bayes_gest.kernels.kalman.scalar import scalar_ends
 from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.ops.kalman import scalar_density
 from bayes_gest.ops.panel import CHAIN_FILTER
 from bayes_gest.progress import track
 from bayes_gest.structure.forecasting.forward import adding, run_forward
@@ -185,6 +186,11 @@ class Covariate:
 
     # Densities.
 
+    @property
+    def _is_one_state(self) -> bool:
+        """Whether the scalar filter serves, which is several times as quick."""
+        return self.table.is_series and self.part.states.is_one_state
+
     def graph(self, values: Values, completed: Tensor, hold: Hold) -> Tensor:
         """Return the graph of the log density of `completed` values."""
         residuals = completed - self.part.offset(values, hold)
@@ -192,8 +198,12 @@ class Covariate:
         if not self.part.layers:
             densities = -0.5 * ((residuals / sigma) ** 2 + LOG_2PI) - pt.log(sigma)
             return (densities * hold("", 1.0 * self.is_modelled)).sum()
-        (layer,) = self.part.layers
         gaps = hold("", np.where(self.is_modelled, 0.0, np.nan))
+        if self._is_one_state:
+            system = self.part.states.system(values, hold)
+            system = system._replace(obs_var=sigma**2 * np.ones((1, 1)))
+            return scalar_density((residuals + gaps)[:, None], system).sum()
+        (layer,) = self.part.layers
         chain = layer.chain(values, hold, flat=True)
         return CHAIN_FILTER.run(residuals + gaps, sigma**2 + gaps, layer.is_free, *chain)[0].sum()
 
@@ -248,8 +258,7 @@ class Covariate:
         residuals = np.where(self.is_modelled, values - offsets, np.nan)
         if not self.part.layers:
             return np.asarray(offsets[:, wanted] + noise)
-        is_one_state = self.table.is_series and self.part.states.is_one_state
-        if is_one_state and wanted[0] == len(self.table) - len(wanted):
+        if self._is_one_state and wanted[0] == len(self.table) - len(wanted):
             return self._forecast(draws, residuals[:, : wanted[0]], noise, rng)
         signals = np.empty(noise.shape)
         names = [self.noise, *(item.name for item in self.part.parameters)]

@@ -97,8 +97,11 @@ class Integral:
                     yield Expansion.of_errors(anchor, *pair)
                 continue
             densities = self.run(density, batch, anchor.probes())
-            has_signs = sum(anchor.counts) > 1
-            locations = self.run(self._locations, batch, one_way) if has_signs else densities
+            # One value alone needs no sign, and a recursion that has exploded gives none.
+            locations = np.zeros((len(densities), len(one_way), self.n))
+            is_sound = np.isfinite(densities).all(axis=(1, 2))
+            if sum(anchor.counts) > 1 and is_sound.any():
+                locations[is_sound] = self.run(self._locations, take(batch, is_sound), one_way)
             for runs, moved in zip(densities, locations, strict=True):
                 yield Expansion.of_densities(anchor, runs, anchor.slopes(moved))
 
@@ -141,7 +144,8 @@ class Integral:
     def settled(self, values: Values, start: Anchor | None = None) -> tuple[Anchor, MissingValues]:
         """Return an anchor at the posterior of u, with enough colours, and that posterior."""
         prior = self.covariates.prior(values)
-        anchor = start or self.anchor_at(prior.mean, prior.sds())
+        # The prior mean may be a saddle point, as it is for the square of a centred covariate.
+        anchor = start or self.anchor_at(prior.mean + prior.sds() / 4, prior.sds())
         while True:
             for step in range(_MOST_STEPS):
                 posterior = self.posterior(values, prior, anchor)

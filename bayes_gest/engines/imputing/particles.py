@@ -21,7 +21,7 @@ _TRIALS = 48
 _SECONDS = 4.0
 """The work that the particles may take. It is counted, and not timed."""
 _FEWEST = 200
-_MOST = 8000
+_MOST = 4000
 _MOST_NUMBERS = 2**22
 _UNEVEN = 0.5
 """The particles are resampled once their effective number falls below this share."""

@@ -80,6 +80,8 @@ class ImputedVariables(LatentVariables):
             self._anchor = integral.stepped(prior, anchor, posterior)
             u = self._anchor.centre
             sites = self._sites(u, np.linalg.cholesky(posterior.covariance()))
+        if not self._response.variables:
+            return sites
         return {**self._response.match_sites(self._given(values, u, keep)), **sites}
 
     def _u(self, variables: Values, sites: Sites, hold: Hold) -> Tensor:

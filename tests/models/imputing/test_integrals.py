@@ -48,7 +48,10 @@ def checked_densities(model, params):
     return resolved.engine.one_step_density(draws)[0]
 
 
-@pytest.mark.parametrize("name", STATIC)
+@pytest.mark.filterwarnings("ignore:The response is far from normal.*The likelihood that `mle`")
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[] if k == "counts" else pytest.mark.slow) for k in STATIC]
+)
 def test_independent_rows_against_quadrature(name):
     formula, options, params, law = STATIC[name]
     rng = np.random.default_rng(0)
