@@ -22,6 +22,7 @@ RUN = (
     "anomalies.md",
     "sensitivity.md",
     "panels.md",
+    "missing-covariates.md",
     "markov.md",
     "volatility.md",
 )
