@@ -32,11 +32,19 @@ _LACKING = -1
 
 
 class Sheet(NamedTuple):
-    """A table whose ``rows`` hold the covariates of the asked rows at some ``positions``."""
+    """A table whose ``rows`` hold the covariates of the asked rows at some ``positions``.
+
+    Each of its rows stands for one of the placed table's, which ``sources`` picks.
+    """
 
     table: Table
     rows: Array
     positions: Array
+    sources: Array | slice = slice(None)
+
+    def keeping(self, is_kept: Array, positions: Array) -> "Sheet":
+        """Keep some of the rows, and give them other positions."""
+        return self._replace(rows=self.rows[is_kept], positions=positions[is_kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +98,7 @@ class Placed:
             rows = self.anchors[order]
             alone = replace(table.reordered(rows), _steps=table.steps[rows]).hiding(0)
             everywhere = np.arange(len(rows))
-            yield Sheet(self._written(alone, everywhere, order), everywhere, order)
+            yield Sheet(self._written(alone, everywhere, order), everywhere, order, rows)
             return
         count = int(self.repeats.max()) + 1
         if count * len(table) > MAX_SHEET_ROWS:

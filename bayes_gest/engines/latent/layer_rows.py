@@ -14,6 +14,7 @@ from bayes_gest.engines.latent.layers.components import Component, Effects, Path
 from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.structure.prediction.drawer import AtAnchors, RowDrawer, fixed_columns, fixed_slopes
+from bayes_gest.terms.imputed import imputed_key
 
 
 def _reads_covariates(component: Component) -> bool:
@@ -56,14 +57,16 @@ class LayerRows(RowDrawer):
             for name, part in self._longer.parts.items()
         }
 
-    def draw(self, draws: Draws, anchors: Array, rng: Rng) -> AtAnchors:
+    def draw(self, fitted: Draws, draws: Draws, anchors: Array, rng: Rng) -> AtAnchors:
         longer = self._longer
         if longer.layers:
-            draws = self._drawer.with_shocks(draws, rng)
-        draws = self._fill(draws, rng)
+            fitted = self._drawer.with_shocks(fitted, rng)
+        fitted = self._fill(fitted, rng)
+        imputed = [imputed_key(column) for column in longer.table.imputed_columns]
+        draws = {**fitted, **{key: draws[key] for key in imputed if key in draws}}
         count = count_draws(draws)
         series = longer.groups.codes[anchors]
-        signals, states = self._signals_and_states(draws, anchors, rng)
+        signals, states = self._signals_and_states(fitted, anchors, rng)
 
         def by_series(name: str) -> Array:
             values = draws[name]

@@ -124,9 +124,9 @@ class Asking:
     def sheets(self, placed: Placed, is_kept: Array) -> Iterator[Sheet]:
         """Lay out the covariates of some rows. Those that are not kept only lend theirs to lags."""
         numbers = is_kept.cumsum() - 1
-        for table, rows, positions in placed.sheets(reads_other_rows=self._reads_other_rows):
-            if (kept := is_kept[positions]).any():
-                yield Sheet(table, rows[kept], numbers[positions[kept]])
+        for sheet in placed.sheets(reads_other_rows=self._reads_other_rows):
+            if is_kept[sheet.positions].any():
+                yield sheet.keeping(is_kept[sheet.positions], numbers[sheet.positions])
 
     def change(self, sheets: Iterable[Sheet], positions: Array | slice = slice(None)) -> Change:
         """Compare sheets with the anchors of the known rows at some positions."""
@@ -145,7 +145,12 @@ class Asking:
 
     def draw(self, draws: Draws, rng: Rng) -> AtAnchors:
         """Draw all that is latent at the anchors, given all the data."""
-        return self._drawer.draw(draws, self._anchors, rng)
+        engine = self.engine
+        fitted = engine.with_covariates(draws, engine.observations.table, rng)
+        if fitted is not draws:  # An estimate's imputed values make every draw another model.
+            fitted = engine.roughly_completed(fitted, rng)
+        placed = engine.with_covariates(fitted, self.placed.table, rng)
+        return self._drawer.draw(fitted, placed, self._anchors, rng)
 
     def distribution(self, drawn: AtAnchors, change: Change) -> Emission:
         """Return the distribution of the responses (S, rows, p) under a change."""

@@ -229,7 +229,7 @@ class _Averaging:
             if is_read.any():
                 table = with_values(sheet.table, values, np.flatnonzero(steps % period == phase))
                 positions = np.searchsorted(self._lags, lags) * count + sheet.positions
-                yield Sheet(table, sheet.rows[is_read], positions[is_read])
+                yield sheet._replace(table=table).keeping(is_read, positions)
 
     def _split(self, placed: Placed, weights: Array, by: Sequence[str]) -> None:
         """Make the matrix (cells, rows) that averages the rows of each cell."""

@@ -92,7 +92,7 @@ def _predict(respondent: Respondent, placed: Placed, rng: Rng) -> Predicted:
     known = asking.placed
     change = asking.change(asking.sheets(placed, asking.is_known))
     # A forecast's own responses have fed back into its later rows, so they are the ones to show.
-    is_forecast = (known.anchors >= known.first) & (known.repeats == 0) & ~change.is_moved
+    is_forecast = (known.anchors >= known.first) & (known.repeats == 0)
     # Separate streams keep the paths of two scenarios alike, whatever their noise takes.
     path_rng, noise_rng, opening_rng = rng.spawn(3)
     emissions = []
@@ -104,7 +104,8 @@ def _predict(respondent: Respondent, placed: Placed, rng: Rng) -> Predicted:
         shape = count_draws(draws), len(change.places), len(asking.scales)
         responses = _draw_responses(asking, emission, drawn, change.places, shape, noise_rng)
         if drawn.forecast is not None:
-            responses[:, is_forecast] = drawn.forecast[:, known.anchors[is_forecast] - known.first]
+            is_shown = is_forecast & ~change.is_moved(drawn)
+            responses[:, is_shown] = drawn.forecast[:, known.anchors[is_shown] - known.first]
         finite(responses, "The prediction", known.table, known.anchors)
         arrays = {("expected", ""): asking.expected(emission, drawn, change)}
         for scale in asking.scales:

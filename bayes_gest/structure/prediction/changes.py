@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.data import Table
@@ -21,6 +22,7 @@ from bayes_gest.structure.prediction.drawer import AtAnchors, RowDrawer
 from bayes_gest.structure.prediction.from_paths import switching_names
 from bayes_gest.structure.states import States
 from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.imputed import ImputedEffects, imputed_key
 from bayes_gest.terms.term import Term
 
 
@@ -61,22 +63,46 @@ class _Inputs(NamedTuple):
         return signal
 
 
+class _Imputed(NamedTuple):
+    """What imputed values add to a predictor on a sheet, and on the ``table`` that was drawn."""
+
+    predictor: str
+    on_sheet: ImputedEffects
+    on_table: ImputedEffects
+    sheet: Sheet
+    table: Table
+    anchors: Array
+
+    def signal(self, draws: Draws) -> Array:
+        """Return the difference at the sheet's rows, (S, rows, 1)."""
+        table = self.table
+        sources = np.arange(len(table))[self.sheet.sources]
+        on_sheet = dict(draws)
+        for name in table.imputed_columns:
+            column = np.tile(table.numbers(name), (count_draws(draws), 1))
+            if len(missing := table.missing_rows(name)):
+                column[:, missing] = draws[imputed_key(name)][:, : len(missing)]
+            on_sheet[imputed_key(name)] = column[:, sources[self.sheet.table.missing_rows(name)]]
+        zeros = np.zeros((count_draws(draws), len(self.anchors), 1))
+        after = self.on_sheet.added_to(zeros, on_sheet, rows=self.sheet.rows)
+        return np.asarray(after - self.on_table.added_to(zeros, draws, rows=self.anchors))
+
+
 class Change(NamedTuple):
     """How R rows differ from their anchors, which are at ``places`` among those that are drawn."""
 
     places: Array
     columns: list[_Columns]
     inputs: list[_Inputs]
+    imputed: list[_Imputed]
     trials: Array | None
 
-    @property
-    def is_moved(self) -> Array:
-        """Mark the rows (R,) whose predictors may not be their anchors'."""
+    def is_moved(self, drawn: AtAnchors) -> Array:
+        """Mark the rows (R,) whose predictors are not their anchors'."""
         marks = np.zeros(len(self.places), bool)
-        for columns in self.columns:
-            marks |= columns.change.any(axis=1)
-        for inputs in self.inputs:
-            marks[inputs.positions] = True
+        if self.columns or self.inputs or self.imputed:
+            for name, predictor in self.predictors(drawn).items():
+                marks |= (predictor != drawn.predictors[name][:, self.places]).any(axis=(0, 2))
         return marks
 
     def predictors(self, drawn: AtAnchors) -> dict[str, Array]:
@@ -92,6 +118,8 @@ class Change(NamedTuple):
             predictors[inputs.part.predictor.name][:, inputs.positions] += inputs.signal(
                 drawn.draws
             )
+        for imputed in self.imputed:
+            predictors[imputed.predictor][:, imputed.sheet.positions] += imputed.signal(drawn.draws)
         return predictors
 
 
@@ -118,6 +146,7 @@ class Changes:
         self._needs_spread = needs_spread or PREMIUM in engine.parameters
         self._columns = drawer.columns(placed.table)
         self._driven = drawer.driven()
+        self._imputed = self._imputed_on(placed.table)
 
     def of(self, sheets: Iterable[Sheet], anchors: Array, places: Array) -> Change:
         """Compare some sheets with the table. The asked rows have ``anchors`` (R,) in that."""
@@ -128,8 +157,9 @@ class Changes:
         }
         trials = None if self._trials is None else np.zeros(len(anchors))
         inputs = []
+        imputed = []
         for sheet in sheets:
-            table, rows, positions = sheet
+            table, rows, positions, _ = sheet
             self._check(sheet, anchors[positions])
             columns = self._drawer.columns(table)
             for (name, block), change in changes.items():
@@ -138,11 +168,23 @@ class Changes:
             if trials is not None:
                 trials[positions] = self._trials_at(table, rows)
             inputs += self._changed_inputs(sheet)
+            for name, on_sheet in self._imputed_on(table).items():
+                on_table = self._imputed[name]
+                imputed.append(
+                    _Imputed(name, on_sheet, on_table, sheet, self._table, anchors[positions])
+                )
         kept = []
         for (name, block), change in changes.items():
             if len(changed := np.flatnonzero(change.any(axis=0))):
                 kept.append(_Columns(name, block, changed, change[:, changed]))
-        return Change(places, kept, inputs, trials)
+        return Change(places, kept, inputs, imputed, trials)
+
+    def _imputed_on(self, table: Table) -> dict[str, ImputedEffects]:
+        predictors = [self._engine.parts[name].predictor for name in self._columns]
+        return {
+            x.name: ImputedEffects(x.design.on(table), x.formula.offsets, x.coefficients, table)
+            for x in (predictors if table.imputed_columns else ())
+        }
 
     def _trials_at(self, table: Table, rows: Array) -> Array | float | None:
         if not isinstance(self._trials, str):
@@ -208,8 +250,9 @@ def _first_change(
             np.asarray(source.column(name))[source.before(at, lag) if lag else at]
             for source, at in ((sheet, rows), (table, anchors))
         )
-        if (after != before).any():
-            return name, int(anchors[(after != before).argmax()])
+        is_changed = (after != before) & ~(pd.isna(after) & pd.isna(before))
+        if is_changed.any():
+            return name, int(anchors[is_changed.argmax()])
     return None
 
 

@@ -69,8 +69,11 @@ class RowDrawer(ABC):
         """Return each predictor's blocks of columns (rows, k), at the rows of a like table."""
 
     @abstractmethod
-    def draw(self, draws: Draws, anchors: Array, rng: Rng) -> AtAnchors:
-        """Draw given all the data. The anchors are in increasing order."""
+    def draw(self, fitted: Draws, draws: Draws, anchors: Array, rng: Rng) -> AtAnchors:
+        """Draw given all the data, at anchors in increasing order.
+
+        ``draws`` hold any imputed covariates on the whole table, and ``fitted`` on the fitted rows.
+        """
 
     def driven(self) -> Mapping[str, States]:
         """Return the predictors whose states take known inputs, on the whole table."""

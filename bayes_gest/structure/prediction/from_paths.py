@@ -59,7 +59,7 @@ class PathDrawer(RowDrawer):
     def driven(self) -> Mapping[str, States]:
         return {name: part.on(self._table) for name, part in self._parts.items() if part.has_drift}
 
-    def draw(self, draws: Draws, anchors: Array, rng: Rng) -> AtAnchors:
+    def draw(self, fitted: Draws, draws: Draws, anchors: Array, rng: Rng) -> AtAnchors:
         first = self._first
         past_anchors = anchors[anchors < first]
         later_anchors = anchors[anchors >= first] - first
