@@ -146,10 +146,11 @@ class Asking:
     def draw(self, draws: Draws, rng: Rng) -> AtAnchors:
         """Draw all that is latent at the anchors, given all the data."""
         engine = self.engine
-        fitted = engine.with_covariates(draws, engine.observations.table, rng)
+        fitted_rng, placed_rng = rng.spawn(2)
+        fitted = engine.with_covariates(draws, engine.observations.table, fitted_rng)
         if fitted is not draws:  # An estimate's imputed values make every draw another model.
             fitted = engine.roughly_completed(fitted, rng)
-        placed = engine.with_covariates(fitted, self.placed.table, rng)
+        placed = engine.with_covariates(fitted, self.placed.table, placed_rng)
         return self._drawer.draw(fitted, placed, self._anchors, rng)
 
     def distribution(self, drawn: AtAnchors, change: Change) -> Emission:
