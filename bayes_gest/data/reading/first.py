@@ -10,6 +10,7 @@ from bayes_gest.arguments import positive
 from bayes_gest.arrays import Array
 from bayes_gest.data.censoring import Censoring
 from bayes_gest.data.limits import MAX_GROUPS
+from bayes_gest.data.outcomes import code_outcomes, find_outcomes
 from bayes_gest.data.reading.absent import as_series, warn_of_absent_rows
 from bayes_gest.data.reading.rows import SortedRows, read_columns, read_labels
 from bayes_gest.data.reading.unused_times import warn_of_unused_times
@@ -38,6 +39,7 @@ def read_table(
     suits: Callable[[Step], bool] = lambda _: False,
     censoring: Censoring | None = None,
     imputed: Sequence[str] = (),
+    is_binary: bool = False,
 ) -> Table:
     """Check the columns that a model uses, and lay their rows on a time axis.
 
@@ -54,6 +56,8 @@ def read_table(
         As for `read_columns`.
     suits
         Tells a step that the model counts in.
+    is_binary
+        Whether the response may be two labels, which stand for 0 and 1.
     """
     if not isinstance(spacing, str) or spacing not in _SPACINGS:
         raise FormulaError(f"There is no spacing {spacing!r}. {suggest(spacing, _SPACINGS)}")
@@ -78,6 +82,8 @@ def read_table(
     for column in (*responses, *others):
         source.column(column)  # A misspelt name is reported before any fault in the values.
 
+    outcomes = find_outcomes(source, responses[0]) if is_binary else ()
+    code_outcomes(source, responses[0], outcomes)
     times = read_times(given_times, name)
     rows = SortedRows.of(times, name, read_labels(source, groupings, times), layout)
     if (count := len(rows.groups.labels)) > MAX_GROUPS:
@@ -114,6 +120,7 @@ def read_table(
         time_is_column=time_is_column,
         points=points,
         censoring=censoring,
+        outcomes=outcomes,
         _steps=steps,
         layout=layout,
         groupings=tuple(column for column in groupings if column not in covariates),
