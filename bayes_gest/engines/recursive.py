@@ -32,7 +32,7 @@ from bayes_gest.processes.recursions.timeline import Visits
 from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.emissions import Emission
-from bayes_gest.structure.forecasting.forward import History
+from bayes_gest.structure.forecasting.forward import ExplosionError, History
 from bayes_gest.structure.forecasting.memories import recalled
 from bayes_gest.structure.response import Respond, Response
 from bayes_gest.terms.limits import CensoringLimits
@@ -390,12 +390,21 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
             expression = self.mu.predictor.responses[0]
             limits = CensoringLimits.of(expression, table, whole=family.discrete)
         responses = np.empty((count_draws(draws), len(table) - first, 1))
+        largest_mean = _LARGEST_COUNT if family.discrete else np.inf
+        has_exploded = np.zeros(len(responses), bool)
+        explosions: list[int] = []
 
         def respond(rows: Array, predictors: Numbers) -> Array:
-            self._check(predictors, rows)
             natural = self.response.natural(predictors)
-            if family.discrete and (is_huge := natural["mu"] > _LARGEST_COUNT).any():
-                raise NumericalError(self._explain_explosion(rows[is_huge.any(axis=0).argmax()]))
+            is_sound = self._is_sound(predictors) & (natural["mu"] <= largest_mean)
+            if not is_sound.all():
+                explosions.append(rows[is_sound.all(axis=0).argmin()])
+                has_exploded[~is_sound.all(axis=1)] = True
+                if first or has_exploded.all():
+                    raise NumericalError(self._explain_explosion(explosions[0]))
+            if explosions:  # The others go on, since a plot of the prior shows them.
+                stand_ins = np.where(has_exploded, has_exploded.argmin(), np.arange(len(responses)))
+                natural = {name: values[stand_ins] for name, values in natural.items()}
             drawn = self._draw(natural, rows, natural["mu"].shape, rng)
             responses[:, rows - first] = drawn
             history.record(rows[0], drawn[:, 0])
@@ -404,6 +413,9 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
         walk = Walk(self.driver, draws, timeline, memory)
         outputs = self._walk(walk, draws, first, respond, history)
+        if explosions:
+            responses[has_exploded] = np.nan
+            raise ExplosionError(self._explain_explosion(explosions[0]), responses)
         return responses, self._shown(outputs)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:

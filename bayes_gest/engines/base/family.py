@@ -21,7 +21,13 @@ class FamilyEngine(PredictorEngine):
         return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]
 
     def _draw(self, natural: Values, rows: slice | Array, size: tuple[int, ...], rng: Rng) -> Array:
+        """Draw responses, which are NaN on a path that a lag of the response has made overflow."""
         arguments = self.response.arguments(natural, rows)
+        is_lost = ~np.isfinite(arguments["mu"])
+        if is_lost.any() and not is_lost.all():
+            stand_in = arguments["mu"][~is_lost][0]
+            kept = {**natural, "mu": np.where(is_lost, stand_in, arguments["mu"])}
+            return np.where(is_lost[..., None], np.nan, self._draw(kept, rows, size, rng))
         for name in self.family.parameters:
             lower, upper = self.family.bounds(name)
             if not np.all((arguments[name] > lower) & (arguments[name] < upper)):

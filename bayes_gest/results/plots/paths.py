@@ -24,6 +24,7 @@ from bayes_gest.results.plots.canvas import (
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.simulated import shown_responses
 from bayes_gest.structure import Engine, Observations
+from bayes_gest.structure.forecasting.forward import ExplosionError
 
 _MOST_TIMES = 10_000
 _PRIOR_DRAWS = 200
@@ -176,6 +177,8 @@ def prior_draws(engine: Engine, rng: Rng, rows: Array | slice) -> tuple[Array, s
         try:
             with np.errstate(all="ignore"):
                 responses = engine.simulate(draws, rng)[0]
+        except ExplosionError as error:
+            responses = error.responses
         except NumericalError:
             count = count_draws(draws)
             halves = batches(draws, -(-count // 2)) if count > 1 else ()
