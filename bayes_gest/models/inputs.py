@@ -34,6 +34,8 @@ class Inputs:
     """The column in which a 0 makes the response missing."""
     imputed: Sequence[str] = ()
     """The covariates that may be missing. Their own formulas are among the others."""
+    is_binary: bool = False
+    """Whether the response is a column that may hold two labels."""
 
     @property
     def lags(self) -> dict[str, float]:
@@ -60,6 +62,7 @@ class Inputs:
             suits=self._suits_step,
             censoring=self.censoring,
             imputed=self.imputed,
+            is_binary=self.is_binary,
         )
         table = with_exact_ends(self._without_zero_weights(table, 0))
         calls = [call for formula in self.formulas for call in formula.shrunk]

@@ -28,7 +28,13 @@ def read_shape(
         "layout": read_layout(formulas, options),
         "censoring": read_censoring(options, family, formulas[0].responses[0]),
         "weights": weights,
+        "is_binary": _is_binary(formulas[0].responses[0], options, family),
     }
+
+
+def _is_binary(response: Expression, options: Mapping[str, Any], family: Family) -> bool:
+    has_one_trial = family.name == "binomial" and options.get("trials") in (None, 1)
+    return has_one_trial and response.operation == "column"
 
 
 def _check_several_responses(options: Mapping[str, Any]) -> None:
