@@ -64,7 +64,7 @@ class Inputs:
             imputed=self.imputed,
             is_binary=self.is_binary,
         )
-        table = with_exact_ends(self._without_zero_weights(table, 0))
+        table = with_exact_ends(self._without_zero_weights(table))
         calls = [call for formula in self.formulas for call in formula.shrunk]
         return with_calendars(table, [call for call in calls if isinstance(call, Holidays)])
 
@@ -122,14 +122,14 @@ class Inputs:
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""
-        longer = self._without_zero_weights(with_rows(table, rows), len(table))
+        longer = self._without_zero_weights(with_rows(table, rows))
         return self.check(with_exact_ends(longer), len(table.axis))
 
-    def _without_zero_weights(self, table: Table, first: int) -> Table:
-        """Hide the responses of weight 0 from row ``first`` on, so that no default reads them."""
+    def _without_zero_weights(self, table: Table) -> Table:
+        """Hide the responses of weight 0, so that no default reads them."""
         if self.weights is None:
             return table
-        return table.without(first + np.flatnonzero(table.numbers(self.weights)[first:] == 0))
+        return table.without(np.flatnonzero(table.numbers(self.weights) == 0))
 
     def _lagged_columns(self) -> list[tuple[str, int]]:
         """Return each column that an expression reads, with its lag."""

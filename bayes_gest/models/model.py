@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cache
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pymc as pm
@@ -19,7 +19,14 @@ from bayes_gest.data import Table
 from bayes_gest.data.limits import MAX_CHAINS, MAX_DRAWS, check_draws, check_simulation
 from bayes_gest.data.outcomes import describe_outcomes
 from bayes_gest.draws import as_draw
-from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
+from bayes_gest.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    NumericalError,
+    suggest,
+    warn,
+)
 from bayes_gest.inference.likelihood import log_likelihood_at, maximise
 from bayes_gest.inference.records import AUTO, Sampling, Trace
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
@@ -472,6 +479,20 @@ class Model(ABC):
     def rebuilt(self, table: Table) -> Self:
         """Make the same statement afresh, from this table alone."""
         return type(self)(self._formula, table, **self._options)  # type: ignore[call-arg]
+
+    def restated(self, table: Table) -> Self:
+        """Make the same statement with the same priors, but with this table's encodings."""
+        family = self._options.get("family")
+        custom = family if getattr(family, "custom", False) else None
+        model = restore(self.specification(), table, len(table), custom)
+        if (breaks := self.engine.breaks) and (moved := model.engine.breaks):
+            before = self.engine.observations.table.axis.index[list(breaks)]
+            if (before != table.axis.index[list(moved)]).any():
+                raise DataError(
+                    "The new rows would move the model's `breaks`, which are given as positions. "
+                    "Give them as times."
+                )
+        return cast(Self, model)
 
     @property
     def statement(self) -> tuple[str, Mapping[str, Any]]:
