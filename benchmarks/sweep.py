@@ -27,7 +27,7 @@ SHORT = 200
 LONG = 2000
 HORIZON = 3
 SAMPLING = {
-    "draws": 60,
+    "draws": 100,
     "tune": 100,
     "chains": 1,
     "cores": 1,
@@ -110,6 +110,8 @@ def simulated(case: Case) -> pd.DataFrame:
     model = case.model(frame)
     shortness = frames.usual_times(case.features) / frame["t"].nunique()
     truth = {k: x * shortness ** _WANDERING.get(k, 0) for k, x in case.truth(model).items()}
+    if "discount" in truth:
+        truth["discount"] = truth["discount"] ** np.sqrt(shortness)
     drawn = model.simulate(truth, random_seed=rng, progressbar=False)
     columns = features.response_columns(case.features)
     for column, response in zip(columns, case.responses, strict=True):
