@@ -62,6 +62,8 @@ class Placed:
         Every covariate at the asked rows.
     is_known
         Marks the rows of the table at which each covariate is more than a stand-in.
+    origins : (N,) or None
+        The step from which each row's series is forecast, if that is early for some in a panel.
     """
 
     table: Table
@@ -69,6 +71,7 @@ class Placed:
     anchors: Array
     columns: Mapping[str, Column]
     is_known: Mapping[str, Array]
+    origins: Array | None = None
 
     @classmethod
     def of_table(cls, table: Table, rows: Array) -> "Placed":
@@ -80,6 +83,24 @@ class Placed:
         """Keep some of the asked rows."""
         columns = {name: values[positions] for name, values in self.columns.items()}
         return replace(self, anchors=self.anchors[positions], columns=columns)
+
+    def apart(self) -> Iterator[tuple[Array, "Placed"]]:
+        """Split independent series by where their forecasts begin. Yield the asked rows of each.
+
+        Series with no response begin at their own first rows, and so have no row before ``first``.
+        """
+        if self.origins is None:
+            yield np.arange(len(self.anchors)), self
+            return
+        for origin in np.unique(self.origins[self.anchors]):
+            rows = np.flatnonzero(self.origins == origin)
+            table = replace(self.table.reordered(rows), _steps=self.table.steps[rows])
+            positions = np.flatnonzero(self.origins[self.anchors] == origin)
+            asked = self.take(positions)
+            anchors = np.searchsorted(rows, asked.anchors)
+            is_known = {name: marks[rows] for name, marks in self.is_known.items()}
+            first = table.rows_before(origin)
+            yield positions, Placed(table.head(len(rows)), first, anchors, asked.columns, is_known)
 
     @cached_property
     def repeats(self) -> Array:
@@ -157,8 +178,8 @@ def with_values(table: Table, values: Mapping[str, Column], rows: Array | slice)
 def place(table: Table, asked: AskedRows, lags: Mapping[str, float], *, feeds_back: bool) -> Placed:
     """Place some rows. ``lags`` has the fewest steps back at which each covariate is read.
 
-    If each row ``feeds_back`` into later ones, a forecast goes through every step, and that of one
-    series begins after its last response.
+    If each row ``feeds_back`` into later ones, a forecast goes through every step. That of a series
+    begins after its own last response, if a row is asked of it before the fitted times end.
     """
     return _Placing(table, asked, lags, feeds_back).placed()
 
@@ -179,12 +200,7 @@ class _Placing:
         n = len(table)
         self.count = len(asked.times)
         self.axis, self.fitted_steps, steps = _axis_through(table, asked.times)
-        self.end = self.origin = int(self.fitted_steps[-1]) + 1
-        if feeds_back and table.is_series:
-            is_observed = ~np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
-            after_last = int(np.flatnonzero(is_observed)[-1]) + 1
-            if ((steps >= after_last) & (steps < self.end)).any():
-                self.origin = after_last
+        self.end = int(self.fitted_steps[-1]) + 1
         self.pools = {name: table.column(name) for name in table.covariates}
         self.pools |= {name: join(self.pools[name], x) for name, x in asked.columns.items()}
         keys = [self.pools[key] for key in table.layout.keys]
@@ -193,6 +209,7 @@ class _Placing:
         self.examples = np.unique(codes, return_index=True)[1]
         self.last_steps = np.zeros(len(self.examples), np.int64)
         np.maximum.at(self.last_steps, codes[n:], steps)
+        self.origins = self._origins(codes[n:], steps)
         passed_series, passed_steps = self._passed(codes[n:], steps)
         self.series = np.r_[codes[n:], passed_series]
         self.steps = np.r_[steps, passed_steps]
@@ -201,14 +218,35 @@ class _Placing:
             self.steps * len(self.examples) + self.series,
         )
 
+    def _origins(self, series: Array, steps: Array) -> Array:
+        """Return the step after each series' last response, or else the end. With none, it is 0."""
+        table = self.table
+        origins = np.full(len(self.examples), self.end)
+        # Imputed values are laid out by the rows of a whole panel.
+        if not self.feeds_back or (table.imputed_columns and not table.is_series):
+            return origins
+        is_observed = ~np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
+        after_last = np.zeros(len(origins), np.int64)
+        np.maximum.at(
+            after_last, self.fitted_series[is_observed], self.fitted_steps[is_observed] + 1
+        )
+        early = series[(steps >= after_last[series]) & (steps < self.end)]
+        origins[early] = after_last[early]
+        return origins
+
     def _passed(self, series: Array, steps: Array) -> tuple[Array, Array]:
-        """Return the series and the steps that lie on the way to an asked row after the end."""
-        lengths = np.maximum(self.last_steps + 1 - self.end, 0)
+        """Return the series and the steps with no row, on the way to one that is forecast."""
+        series = np.r_[self.fitted_series, series]
+        steps = np.r_[self.fitted_steps, steps]
+        starts = np.full(len(self.examples), len(self.axis))
+        np.minimum.at(starts, series, steps)
+        starts = np.maximum(starts, self.origins)
+        lengths = np.maximum(self.last_steps + 1 - starts, 0)
         if not (self.feeds_back or self.table.is_series):
             lengths[:] = 0
         check_rows(len(self.table) + int(lengths.sum()), "With every step up to them, there are")
         every_series = np.repeat(np.arange(len(lengths)), lengths)
-        every_step = self.end + _count_earlier(every_series)
+        every_step = starts[every_series] + _count_earlier(every_series)
         size = len(self.axis)
         is_passed = ~np.isin(every_series * size + every_step, series * size + steps)
         return every_series[is_passed], every_step[is_passed]
@@ -269,7 +307,8 @@ class _Placing:
         is_asked = np.arange(len(self.steps)) < self.count
         is_read = is_asked & (lag == 0)
         if self.feeds_back:
-            is_read |= (self.steps >= self.end) & (self.steps + lag <= self.last_steps[self.series])
+            is_forecast = self.steps >= self.origins[self.series]
+            is_read |= is_forecast & (self.steps + lag <= self.last_steps[self.series])
         if not (is_lacking & is_read).any():
             return
         row = int((is_lacking & is_read).argmax())
@@ -308,15 +347,18 @@ class _Placing:
         series = np.r_[self.fitted_series, self.series[new]]
         order = np.lexsort((series, steps))
         anchors = np.argsort(order)[anchors]
-        first = int(np.searchsorted(steps[order], self.origin))
+        origins = self.origins[series[order]]
+        is_forecast = steps[order] >= origins
+        first = int(np.searchsorted(steps[order], origins[0] if table.is_series else self.end))
+        is_early = not table.is_series and (origins < self.end).any()
 
         # The forecast runs on the covariates of the first row that is asked of each anchor.
         written = np.unique(anchors, return_index=True)[1]
-        written = written[(anchors[written] >= first) | (order[anchors[written]] >= n)]
+        written = written[is_forecast[anchors[written]] | (order[anchors[written]] >= n)]
         present = np.r_[table.present, np.zeros(len(new), bool)][order]
         is_fitted = present.copy()
         is_given = (written < self.count) | self.feeds_back
-        present[anchors[written]] = is_given & (anchors[written] >= first)
+        present[anchors[written]] = is_given & is_forecast[anchors[written]]
 
         missing = {name: np.full(len(new), np.nan) for name in table.responses}
         missing |= table.censoring.unobserved(len(new)) if table.censoring else {}
@@ -340,7 +382,14 @@ class _Placing:
             _present=present,
             _steps=None if table.is_series else steps[order],
         )
-        return Placed(merged, first, anchors[: self.count], asked_columns, is_known)
+        return Placed(
+            merged,
+            first,
+            anchors[: self.count],
+            asked_columns,
+            is_known,
+            origins if is_early else None,
+        )
 
 
 def _count_earlier(keys: Array) -> Array:

@@ -74,7 +74,7 @@ def predict(
         share = min(wanted, ROOM * MOST_NUMBERS // width) / total
         samples = [resized(respondent.sample, share) for respondent in respondents]
     return [
-        _predict(replace(respondent, sample=sample), placed, stream)
+        _predict_apart(replace(respondent, sample=sample), placed, stream)
         for respondent, sample, placed, stream in zip(
             respondents, samples, placings, rng.spawn(len(samples)), strict=True
         )
@@ -85,6 +85,29 @@ def resized(sample: Sample, share: float) -> Sample:
     """Take evenly spaced draws, or repeat each, as one chain."""
     count = max(round(share * len(sample)), 1)
     return Sample(take(sample.draws, np.arange(count) * len(sample) // count), 1, np.arange(count))
+
+
+def _predict_apart(respondent: Respondent, placed: Placed, rng: Rng) -> Predicted:
+    """Predict the series whose forecasts begin together, and put all the rows back in order."""
+    positions, parts = zip(
+        *((at, _predict(respondent, x, rng)) for at, x in placed.apart()), strict=True
+    )
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    order = np.argsort(np.concatenate(positions))
+
+    def joined(arrays: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+        return {k: np.concatenate([x[k] for x in arrays], axis=1)[:, order] for k in arrays[0]}
+
+    parameters = joined([part.emission.parameters for part in parts])
+    return first._replace(
+        responses=joined([part.responses for part in parts]),
+        expected=np.concatenate([part.expected for part in parts], axis=1)[:, order],
+        emission=first.emission._replace(parameters=parameters),
+        rows=_labels(placed),
+        is_known=np.concatenate([part.is_known for part in parts])[order],
+    )
 
 
 def _predict(respondent: Respondent, placed: Placed, rng: Rng) -> Predicted:

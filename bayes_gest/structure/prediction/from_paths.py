@@ -29,6 +29,7 @@ class PathDrawer(RowDrawer):
     """``first`` is the first row of the ``table`` that is forecast.
 
     A row with no response adds nothing to the data, so any new ones before that are simply bound.
+    With no row before it, the series are simulated from their start.
     """
 
     def __init__(self, engine: Engine, table: Table, first: int) -> None:
@@ -36,11 +37,11 @@ class PathDrawer(RowDrawer):
         self._table = table
         self._first = first
         self._parts = {name: part for name, part in engine.parts.items() if name in engine.links}
-        is_same = first == len(engine.observations)
-        self._past = engine if is_same else engine.on(table.head(first))
+        is_same = table.is_series and first == len(engine.observations)
+        self._past = engine if is_same else engine.on(table.head(first) if first else table)
         self.usable = np.ones(len(table), bool)
         for part in self._past.parts.values():
-            self.usable[:first] &= part.predictor.usable
+            self.usable[:first] &= part.predictor.usable[:first]
         mu = engine.parts["mu"]
         by_row = set(switching_names(engine)).intersection(mu.predictor.coefficients)
         self.width = len(table) * mu.p * (len(mu.predictor.coefficients) if by_row else 1)
@@ -67,7 +68,7 @@ class PathDrawer(RowDrawer):
             map(_is_curve, (t for x in self._parts.values() for t in _reading_terms(x)))
         )
         earlier = draws
-        if first < len(self._engine.observations):
+        if self._table.is_series and first < len(self._engine.observations):
             earlier = cut_short(self._engine, first, draws)
         past = Continuable({}, earlier)
         if len(past_anchors) or has_curve:
@@ -77,7 +78,10 @@ class PathDrawer(RowDrawer):
         forecast = None
         if len(later_anchors):
             numbers = CommonNumbers(rng)
-            forecast, later = forecast_over_gaps(self._past, past.draws, self._table, numbers)
+            if first:
+                forecast, later = forecast_over_gaps(self._past, past.draws, self._table, numbers)
+            else:
+                forecast, later = self._past.simulate(draws, numbers)
             stretches.append((later, later_anchors))
         paths = {
             name: np.concatenate([stretch[name][:, rows] for stretch, rows in stretches], axis=1)
