@@ -14,9 +14,10 @@ from bayes_gest.filtering.checks import (
     Choice,
     CorrectedDensities,
     Run,
+    agree,
     check,
 )
-from bayes_gest.filtering.correction import Correction, corrected, find_correction
+from bayes_gest.filtering.correction import Correction, corrected, find_correction, measure
 from bayes_gest.filtering.gaussian_sum import Scouting
 from bayes_gest.filtering.grid import has_one_effect, needed_nodes
 from bayes_gest.filtering.latent_particles import particles_of
@@ -42,6 +43,9 @@ _QUICK_SERIES_SECONDS = 0.03
 """A series' sum is quick if it scores a draw in this time, since it runs at only some dozens."""
 _SLOW = 0.02
 """A shape is slow if a row takes less than this share of its variance away, on average."""
+# In tolerances: the most noise of particles that vouch for a sum, and their widest gap from it.
+_VOUCHING_NOISE = 0.25
+_VOUCHING_GAP = 0.6
 _MOST_DRAW_SECONDS = 1.0
 _MOST_SEARCH_SECONDS = 0.3
 _FEWEST_GRID_DRAWS = 20
@@ -97,9 +101,9 @@ def choose(model: LatentGaussianModel, draws: Draws, rows: Array) -> Choice[Reso
     def densities(resolution: Resolution, batch: Draws) -> Array:
         return MixtureFilter(model, resolution).log_density(batch)
 
-    measure = partial(_measure, model, draws, rows)
+    measure_error = partial(_measure, model, draws, rows)
     limits = {"quick_seconds": quick_seconds, "most_seconds": most_seconds}
-    return check(runs, rows, densities, measure, widest_gap=widest_gap, **limits)
+    return check(runs, rows, densities, measure_error, widest_gap=widest_gap, **limits)
 
 
 def _run_sums(
@@ -147,6 +151,11 @@ def _sums(plain: MixtureFilter, draws: Draws, rows: Array) -> Iterator[Run[Resol
         has_mattered = change > _NEARLY_GAUSSIAN * tolerance(int(rows.sum()))
         # No windows resolve the other states, so refining cannot show what they lose.
         has_others = schedule.size > len(resolution.split)
+        if not splits_last and plain.n_series == 1 and len(picked) > 1:
+            finer = MixtureFilter(plain.model, sums[count])
+            if _is_vouched_for(run, finer, take(few, slice(1)), scouted.take(picked[:1]), rows):
+                yield run._replace(error=0.0)
+                return
         yield run._replace(confirms=splits_last, leaves_doubt=has_others and has_mattered)
         # The next costs about four times as much, or thirty if it begins to split the mean.
         seconds = run.seconds * len(picked)
@@ -154,6 +163,23 @@ def _sums(plain: MixtureFilter, draws: Draws, rows: Array) -> Iterator[Run[Resol
             return
         if splits_last and count >= fewest_sums and 4 * seconds > _CHECKING_SECONDS:
             return
+
+
+def _is_vouched_for(
+    run: Run[Resolution], finer: MixtureFilter, draw: Draws, scouted: Scouting, rows: Array
+) -> bool:
+    """Check a sum that does not split the mean, at its first draw alone, since that is costly.
+
+    The coarsest sum that does split it may be the further out, so particles have a say too.
+    """
+    terms = run.terms[:1, rows]
+    if agree(terms, _run_sums(finer, draw, scouted).terms[:, rows]):
+        return True
+    particles = particles_of(finer.model)
+    assert particles is not None
+    measured = measure(particles, take(draw, 0), rows, particles.first, 0)
+    is_precise = measured.noise < _VOUCHING_NOISE * tolerance(int(rows.sum()))
+    return is_precise and agree(terms, measured.terms[None, rows], _VOUCHING_GAP)
 
 
 def _grid(model: LatentGaussianModel, draws: Draws) -> Run[Resolution] | None:

@@ -76,6 +76,18 @@ def test_hard_settings_are_within_tolerance(name):
     errors_in(name)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mean and fast scale", "mean and scale, shift of 30 shocks"])
+def test_a_posterior_is_within_tolerance_though_its_mean_is_split_at_one_draw(name):
+    engine, draw = hard.SETTINGS[name]().problem(True)
+    sds = draw["mu_rw_sd"] * np.linspace(0.9, 1.1, 24)
+    resolved = engine.resolved(repeated(draw, 24) | {"mu_rw_sd": sds})
+    rows = hard.counted(engine, True)
+    found = resolved.engine.one_step_density(draw)[0, rows].sum()
+    assert found == pytest.approx(KNOWN[name]["given"][0], abs=tolerance(rows.sum()))
+    assert resolved.problem is None
+
+
 @pytest.mark.study
 def test_every_hard_setting_is_within_tolerance():
     rows = []

@@ -21,9 +21,10 @@ from scipy.special import logsumexp
 from bayes_gest.arrays import Array
 from bayes_gest.results.emulation.regression import Regression, coordinates, outermost
 
-NEGLIGIBLE = 0.05
-"""The nats by which WAIC, or one log density, may always be out."""
-
+_NEGLIGIBLE = 0.05
+"""The nats by which WAIC may always be out."""
+_NEGLIGIBLE_AT_A_DRAW = 0.1
+"""The same for a log density or their total, as a root mean square over draws."""
 _FEWEST_DRAWS = 48
 _DRAWS_FOR_EACH_DIMENSION = 5
 _MOST_DRAWS = 800
@@ -147,9 +148,11 @@ def _excess(typical: Array, emulated: Array, total: int) -> float:
     # LOO reads each time's densities, and power scaling each draw's total.
     by_time = np.sqrt((residuals**2).mean(axis=0))
     of_totals = np.sqrt((residuals.sum(axis=1) ** 2).mean())
+    allowed_by_time = np.maximum(_UNEXPLAINED * typical.std(axis=0), _NEGLIGIBLE_AT_A_DRAW)
+    allowed_total = max(_UNEXPLAINED_TOTAL * typical.sum(axis=1).std(), _NEGLIGIBLE_AT_A_DRAW)
     ratios = [
-        error / max(monte_carlo_error, NEGLIGIBLE),
-        (by_time / np.maximum(_UNEXPLAINED * typical.std(axis=0), NEGLIGIBLE)).max(),
-        of_totals / max(_UNEXPLAINED_TOTAL * typical.sum(axis=1).std(), NEGLIGIBLE),
+        error / max(monte_carlo_error, _NEGLIGIBLE),
+        (by_time / allowed_by_time).max(),
+        of_totals / allowed_total,
     ]
     return float(np.max(ratios))

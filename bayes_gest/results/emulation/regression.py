@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
+from scipy.special import boxcox, ndtri
 from scipy.stats import yeojohnson
 
 from bayes_gest.arrays import Array
@@ -29,13 +30,27 @@ _MOST_STRETCH = 1.5
 
 
 def coordinates(columns: Array) -> list[Array]:
-    """Whiten some draws (S, k) as they are, and after taking the skew out of each column.
+    """Whiten some draws (S, k) as they are, and after making each column nearly normal.
 
     The first keeps a narrow ridge straight, and the second draws a long tail in.
     """
-    standardised = (columns - columns.mean(axis=0)) / columns.std(axis=0)
-    symmetric = np.column_stack([yeojohnson(column)[0] for column in standardised.T])
-    return [_whitened(standardised), _whitened(symmetric)]
+    normal = np.column_stack([_nearest_normal(column) for column in columns.T])
+    return [_whitened(_standardised(columns)), _whitened(normal)]
+
+
+def _standardised(columns: Array) -> Array:
+    return np.asarray((columns - columns.mean(axis=0)) / columns.std(axis=0))
+
+
+@np.errstate(all="ignore")
+def _nearest_normal(column: Array) -> Array:
+    """Return the power transformation of some values that has the straightest normal plot."""
+    choices = [yeojohnson(_standardised(column), power) for power in np.linspace(-1, 3, 17)]
+    if (column > 0).all():
+        choices += [boxcox(column / np.median(column), power) for power in np.linspace(-1, 1, 9)]
+    transformed = _standardised(np.column_stack(choices))
+    scores = ndtri((np.arange(len(column)) + 0.5) / len(column))
+    return transformed[:, np.nanargmax(scores @ transformed[np.argsort(column)])]
 
 
 def _whitened(columns: Array) -> Array:
