@@ -59,6 +59,8 @@ _ORBIT_EVERY = 8
 _LONG_TURN = 2.3
 """Past a quarter turn, to get along a tail, and short of a half turn, which would keep a draw's
 distance from the centre."""
+_STEP_IN_TURN = 0.8
+"""A turn's steps are shorter than an orbit's, since it has no other point to fall back on."""
 _FEWEST_IN_TURN = 3
 _LEAST_SETTLED = 100
 """Fewer draws from the warm-up's later part say too little about how the chains mix."""
@@ -66,6 +68,8 @@ _ROUND = 0.35
 """The autocorrelation below which no parameter has needed an orbit's length."""
 _AWKWARD = 12.0
 """The gradients for each effective draw above which proposals may do better than orbits."""
+_SHORT_STEP = 0.66
+"""Shorter steps are a sign of arms that the warm-up may not have entered."""
 _MOST_PROPOSED = 16
 """With more parameters, a mixture would need too many trials."""
 _ORBIT_AMONG_PROPOSALS = 4
@@ -167,14 +171,10 @@ class _Walker:
         self._turn = _QUARTER_TURN if is_normal else None
         self._step_size = min(adapted, LARGEST_STEP)
 
-    @property
-    def turn_steps(self) -> int:
-        """How many steps a long turn would need."""
-        return max(round(_LONG_TURN / self._step_size), _FEWEST_IN_TURN)
-
     def take_long_turns(self) -> None:
         """Replace most orbits by turns, unless they are quarter turns already."""
-        self._turn = self._turn or Turn(_LONG_TURN, self.turn_steps)
+        steps = max(round(_LONG_TURN / (_STEP_IN_TURN * self._step_size)), _FEWEST_IN_TURN)
+        self._turn = self._turn or Turn(_LONG_TURN, steps)
 
     def _suits_quarter_turns(self, stats: Array) -> bool:
         """Tell whether quarter turns would be rejected clearly less often than the target allows.
@@ -362,12 +362,11 @@ def _choose_transitions(
     if chains * count < _LEAST_SETTLED or count < 2 * _LEAST_WINDOW or not static:
         return
     correlation = _autocorrelation(settled)
-    steps = np.mean([walker.stats[: sampling.tune][-count:, _N_STEPS] for walker in walkers])
+    stats = np.concatenate([walker.stats[: sampling.tune][-count:] for walker in walkers])
+    steps = stats[:, _N_STEPS].mean()
     is_rerun = sampling.thin > 1
     is_slow = steps * (1 + correlation) > _AWKWARD * (1 - correlation)
-    # Short steps are a sign of arms that the warm-up may not have entered.
-    has_short_steps = np.mean([walker.turn_steps for walker in walkers]) >= _FEWEST_IN_TURN + 1
-    is_awkward = is_rerun or is_slow or has_short_steps
+    is_awkward = is_rerun or is_slow or stats[:, _STEP_SIZE].mean() < _SHORT_STEP
     is_worth_trials = chains * sampling.length * steps > 3 * TRIALS
     if is_awkward and is_worth_trials and static <= _MOST_PROPOSED and not latent:
         rng = np.random.default_rng(sampling.seed)
