@@ -147,9 +147,13 @@ class TwoLevelKalman:
         local = unit_mean
         if self.local:
             block, _, turns = self.local
-            given_shared = unit_mean + np.matvec(slopes, deviation[:, None])
-            moments = np.concatenate([unit_cov, given_shared[:, :, None]], axis=2)
-            local = draw_each(moments.reshape(-1, *moments.shape[2:]), rng).reshape(unit_mean.shape)
+            # In a sparse panel few units have a step or a row at this turn.
+            units = np.union1d(block.unit[turns.get(turn, [])], block.row_unit[rows])
+            given_shared = unit_mean[:, units] + np.matvec(slopes[:, units], deviation[:, None])
+            moments = np.concatenate([unit_cov[:, units], given_shared[:, :, None]], axis=2)
+            drawn = draw_each(moments.reshape(-1, *moments.shape[2:]), rng)
+            local = np.empty(unit_mean.shape)
+            local[:, units] = drawn.reshape(given_shared.shape)
             if turn in turns:
                 by_block.append((block, turns[turn], local[:, block.unit[turns[turn]]]))
         return self._signal(TwoLevelState(shared, cov, local, slopes, unit_cov), rows)[0], by_block
