@@ -27,6 +27,7 @@ from bayes_gest.models.plain import to_plain
 from bayes_gest.models.statement import gaussian_scale, read_formula
 from bayes_gest.progress import progress, shows_progress
 from bayes_gest.results import Fit
+from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine
 from bayes_gest.terms.design import Design
@@ -38,6 +39,7 @@ from bayes_gest.workflows.ensembles.endings import FinalOutliers
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.fitting import fit_candidate
 from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.ensembles.respondents import AutomaticRespondent
 from bayes_gest.workflows.ensembles.screening import Season, is_learnable, possible_seasons
 from bayes_gest.workflows.ensembles.support import ResponseRange
 from bayes_gest.workflows.ensembles.tapering import tapered
@@ -263,6 +265,12 @@ class Automatic(Members):
             was_closed = np.isin(np.arange(len(table)), self.closures.rows)
             return np.where(was_closed[:, None], 0.0, draws)
         return draws
+
+    def respondent(self, name: Any, count: int) -> Respondent:
+        plain = super().respondent(name, count)
+        return AutomaticRespondent(
+            plain.source, plain.sample, plain.forecaster, self.support, self.closures
+        )
 
     def draw_open(self, future: Table, count: int, rng: Rng) -> Array:
         return self.closures.draw_open(future, len(self.data), count, rng)

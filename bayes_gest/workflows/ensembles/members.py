@@ -16,6 +16,7 @@ from bayes_gest.draws import take
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.forecasts import Forecast, draw_forecast, own_scale
+from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.sample import MOST_NUMBERS, Sample
 from bayes_gest.structure import Engine, Observations
 from bayes_gest.structure.unknown import Unknown
@@ -180,6 +181,11 @@ class Members(ABC):
         distinct = -(-count // self.paths_a_draw)
         places = (np.arange(count) // self.paths_a_draw + 0.5) * len(whole) / distinct
         return Sample(take(whole.draws, places.astype(int)), 1, np.arange(count))
+
+    def respondent(self, name: Any, count: int) -> Respondent:
+        """Return a member as it answers questions, with so many draws."""
+        source = self.fits[name].source
+        return Respondent(source, self.sample_of(name, count), lambda: source.engine)
 
     def continuing(self, earlier: "Members", name: Any) -> Table:
         """Return all the rows, as a member of an ensemble of the first rows reads them."""
