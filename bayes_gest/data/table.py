@@ -287,8 +287,8 @@ class Table:
             values[rows] = np.nan
         return replace(self, _columns={**self._columns, **hidden})
 
-    def with_value(self, column: str, row: int, value: float) -> "Table":
-        """Return the table with one response replaced by another, which is not censored."""
+    def with_value(self, column: str, row: int | Array, value: float | Array) -> "Table":
+        """Return the table with one response, or several, replaced by what is not censored."""
         names = (column, SIDES) if self.censoring else (column,)
         changed = {name: self.numbers(name) for name in names}
         for name, values in changed.items():

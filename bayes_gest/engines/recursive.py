@@ -30,6 +30,7 @@ from bayes_gest.processes.recursions.driver import Driver, Walk
 from bayes_gest.processes.recursions.recursion import Numbers, Recursion
 from bayes_gest.processes.recursions.timeline import Visits
 from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
+from bayes_gest.structure.asking import OneStepAt, family_at
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import ExplosionError, History
@@ -248,6 +249,13 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
     def one_step(self, draws: Draws) -> OneStep:
         return self._independent(self._natural(draws, self.paths(draws)))
+
+    @np.errstate(all="ignore")
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        outputs = self._run_each(draws)
+        natural = self.response.natural(outputs)
+        natural["mu"] = np.where(self._is_sound(outputs), natural["mu"], np.nan)
+        return family_at(self.response, natural)
 
     def fitted(self, draws: Draws, paths: Paths) -> Array:
         return super().fitted(draws, self._natural(draws, paths))

@@ -22,6 +22,7 @@ import pandas as pd
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.filtering import predictive
 from bayes_gest.filtering.model import FilteredStates, LatentSystem, ScoredRows
+from bayes_gest.filtering.predictors import PredictedRows
 from bayes_gest.filtering.quadrature import Prediction, Update
 from bayes_gest.filtering.resolution import Resolution
 from bayes_gest.filtering.schedule import TurnSchedule
@@ -32,6 +33,8 @@ from bayes_gest.structure.normal import draw_final
 from bayes_gest.structure.response import Response
 
 _DEEPEST = 5000.0
+_TAIL_DEPTH = 9.0
+"""How much deeper the components go for a tail probability, where no scout may look ahead."""
 
 
 class Mixtures(NamedTuple):
@@ -81,6 +84,7 @@ class Turn(NamedTuple):
     update: Update
     posterior: Mixtures
     step: ScoredRows | None
+    prior: Weights
 
 
 class Scouting(NamedTuple):
@@ -136,11 +140,20 @@ class GaussianSumPass:
         """Yield the observed rows. Given ``learnt``, it learns from only so many rows."""
         return (turn.step for turn in self._turns(learnt) if turn.step is not None)
 
-    def _turns(self, learnt: int | None = None) -> Iterator[Turn]:
+    def predicted(self) -> Iterator[PredictedRows]:
+        """Yield the predictors of every row, observed or not, which no later row bears on."""
+        shape = len(self.schedule.step), self.n_draws
+        depths = np.broadcast_to(self.resolution.depth + _TAIL_DEPTH, shape)
+        for turn in self._turns(depths=depths if self.resolution.split else None):
+            weights = turn.prior if self.resolution.split else None
+            yield PredictedRows(turn.prediction, turn.prior.owner % self.n_draws, weights)
+
+    def _turns(self, learnt: int | None = None, depths: Array | None = None) -> Iterator[Turn]:
         schedule = self.schedule
         k = len(self.names)
         m = schedule.size
-        depths = self._depths() if self.resolution.split else None
+        if depths is None and self.resolution.split:
+            depths = self._depths()
         is_learnt = schedule.is_observed
         if learnt is not None:
             is_learnt = is_learnt & (schedule.row < learnt)
@@ -167,9 +180,10 @@ class GaussianSumPass:
             design = self._by_component(design, mixtures)
             mean, cov, gains, root, signals = advance_moments(*mixtures[1:], *move, design)
             prediction = self._prediction(cells, mixtures.weights, signals, root)
-            step, update, weights = self._update(cells, prediction, mixtures.weights, is_learnt)
+            prior = mixtures.weights
+            step, update, weights = self._update(cells, prediction, prior, is_learnt)
             mixtures = Mixtures(weights, mean, cov, gains, update.mean, update.cov)
-            yield Turn(cells, transition, design, prediction, update, mixtures, step)
+            yield Turn(cells, transition, design, prediction, update, mixtures, step, prior)
 
     def _by_component(self, values: Array, mixtures: Mixtures) -> Array:
         """Turn values (1 or series, 1 or S, ...) into one for each component, or one for all."""
@@ -277,7 +291,7 @@ class GaussianSumPass:
         density, surprise, reach = np.zeros((3, len(schedule.step), self.n_draws))
         # The slope of the later rows' log density in the state.
         score = np.zeros((schedule.n_series * self.n_draws, schedule.size))
-        for cells, transition, design, prediction, update, posterior, step in reversed(turns):
+        for cells, transition, design, prediction, update, posterior, step, _ in reversed(turns):
             running = slice(len(posterior.mean))
             later = np.einsum("skm,sm->ks", posterior.gains, score[running])
             smoothed = update.mean + np.einsum("ijs,js->is", update.cov, later)

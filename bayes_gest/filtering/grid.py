@@ -15,6 +15,7 @@ from bayes_gest.draws import as_draw
 from bayes_gest.filtering import predictive
 from bayes_gest.filtering.model import LatentGaussianModel, LatentSystem, ScoredRows
 from bayes_gest.filtering.particles import log_sum_exp
+from bayes_gest.structure.response import Response
 
 _REACH = 7.0
 _MOST_NODES = 4000
@@ -115,11 +116,15 @@ class GridPass:
         densities = np.array([log_sum_exp(density + weights) for _, density, weights in by_draw])
         yield ScoredRows(rows, densities[:, rows], partial(self._distributions, learnt))
 
-    @np.errstate(all="ignore")
     def _distributions(self, learnt: int | None) -> Array:
         response = self.model.response
+        return self.distributions_of(response, learnt)[..., response.rows]
+
+    @np.errstate(all="ignore")
+    def distributions_of(self, response: Response, learnt: int | None = None) -> Array:
+        """Return the fields (4, S, N) of `OneStep` at some responses, which it does not learn."""
         fields = [
             predictive.averaged(response, predictors, np.exp(log_weights), slice(None))
             for predictors, _, log_weights in self._each_draw(learnt)
         ]
-        return np.swapaxes(fields, 0, 1)[..., response.rows]
+        return np.swapaxes(fields, 0, 1)

@@ -24,10 +24,12 @@ from bayes_gest.filtering.model import (
     count_series,
     predictor_names,
 )
+from bayes_gest.filtering.predictors import PredictedRows, asked_response, in_blocks
 from bayes_gest.filtering.propagation import SWEEPS, PropagationPass, local_block
 from bayes_gest.filtering.resolution import Resolution
 from bayes_gest.filtering.schedule import TurnSchedule
 from bayes_gest.structure import OneStep
+from bayes_gest.structure.asking import OneStepAt
 
 _MOST_NUMBERS = 2**22
 
@@ -76,6 +78,48 @@ class MixtureFilter:
             fields[:, batch, step.rows] = step.distributions()
         mean, variance, below, cdf = fields[..., None]
         return OneStep(mean, variance, np.minimum(below, 1.0), np.minimum(cdf, 1.0))
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        """Return what gives the predictive distributions at any values, as an engine's does."""
+        count = count_draws(draws)
+        # Sums are too large to keep, and are found again for each call.
+        kept = None if self.resolution.split or self.resolution.nodes else [*self._predicted(draws)]
+
+        @np.errstate(all="ignore")
+        def at(y: Array) -> OneStep:
+            response, outside = asked_response(self.model.response, y[:, 0])
+            is_wanted = ~np.isnan(y[:, 0]) & np.isnan(outside)
+            names = predictor_names(self.model)
+            quadrature = self.resolution.quadrature(response, names, is_lone=self.n_series == 1)
+            fields = np.full((4, count, self.n_rows), np.nan)
+            if self.resolution.nodes:
+                passes = map(self._grid, self._batches(draws))
+                fields = np.concatenate([x.distributions_of(response) for x in passes], axis=1)
+            else:
+                for batch, predicted in kept or self._predicted(draws):
+                    wanted = predicted.of_rows(is_wanted)
+                    if wanted is not None and self.model.is_gaussian:
+                        wanted.write_normal(fields[:, batch], y[:, 0])
+                    elif wanted is not None:
+                        wanted.write(fields[:, batch], quadrature)
+            fields[2:] = np.where(np.isnan(outside), np.minimum(fields[2:], 1.0), outside)
+            return OneStep(*fields[..., None])
+
+        return at
+
+    def _predicted(self, draws: Draws) -> Iterator[tuple[slice, PredictedRows]]:
+        """Yield the predictors of every row, with their batch's place among the draws."""
+        first = 0
+        for batch in self._batches(draws):
+            parts = (self.sums(batch) if self.n_series else self._propagation(batch)).predicted()
+            place = slice(first, first + count_draws(batch))
+            first = place.stop
+            for part in parts if self.resolution.split else in_blocks(parts):
+                yield place, part
+
+    def _grid(self, draws: Draws) -> GridPass:
+        state_space = self.model.state_space(draws, self.wider)
+        return GridPass(self.model, state_space, self.resolution.nodes)
 
     def filtered(self, draws: Draws, rng: Rng) -> FilteredStates:
         """Draw each step's states given the rows so far, once for each draw."""
@@ -135,8 +179,7 @@ class MixtureFilter:
         first = 0
         for batch in self._batches(draws):
             if self.resolution.nodes:
-                state_space = self.model.state_space(batch, self.wider)
-                steps = GridPass(self.model, state_space, self.resolution.nodes).steps(learnt)
+                steps = self._grid(batch).steps(learnt)
             elif self.n_series:
                 steps = self.sums(batch).steps(learnt)
             else:

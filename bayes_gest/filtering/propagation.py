@@ -28,6 +28,7 @@ from bayes_gest.filtering.model import (
     independent_units,
     predictor_names,
 )
+from bayes_gest.filtering.predictors import PredictedRows
 from bayes_gest.filtering.quadrature import Prediction
 from bayes_gest.filtering.resolution import Resolution
 from bayes_gest.kernels.kalman.steps import LOG_2PI
@@ -126,6 +127,50 @@ class PropagationPass:
             if is_learnt.any():
                 steps.append(self._learn(rows[is_learnt], in_turn=learnt is None))
             yield turn, steps
+
+    def predicted(self) -> Iterator[PredictedRows]:
+        """Yield the predictors of every row, observed or not. A Gaussian's include its noise."""
+        by_turn = _by_turn(self.turns)
+        for turn in range(self.turns.max() + 1):
+            for filter_ in self.filters.values():
+                filter_.predict(turn)
+            if turn not in by_turn:
+                continue
+            rows = by_turn[turn]
+            is_seen = ~np.isnan(self.response.y[rows])
+            signals = self._signals_in_turn(rows, is_seen)
+            if self.noise is None:
+                normals = self._predictors(rows, signals)
+            else:
+                mean, variance = signals["mu"]
+                sigma = self.response.family.links["sigma"].inverse(self.offsets["sigma"][:, rows])
+                normals = {"mu": (mean + self.offsets["mu"][:, rows], variance + sigma**2)}
+            draws = np.repeat(np.arange(self.n_draws), len(rows))
+            yield PredictedRows(self._prediction(rows, normals), draws)
+            if is_seen.any():
+                self._learn(rows[is_seen], in_turn=False)
+
+    @np.errstate(all="ignore")
+    def _signals_in_turn(self, rows: Array, is_seen: Array) -> PredictorMoments:
+        """Return the signals of a time's rows, each given the observed ones before it."""
+        if not is_seen.any() or all(x.are_independent(rows) for x in self.filters.values()):
+            return {name: filter_.marginal(rows) for name, filter_ in self.filters.items()}
+        seen = rows[is_seen]
+        if self.noise is not None:
+            sites = {"mu": (self.response.y[seen], self.noise[:, seen])}
+        else:
+            alone = self._predictors(seen, {k: x.marginal(seen) for k, x in self.filters.items()})
+            sites = self._match(seen, alone)[1]
+            if len(seen) > 1:
+                sites = self._in_turn(seen, alone, sites)[2]
+        signals = {}
+        for name, (y, noise) in sites.items():
+            every_y = np.zeros((self.n_draws, len(rows)))
+            every_y[:, is_seen] = y - self.offsets[name][:, seen]
+            every_noise = np.full(every_y.shape, np.finfo(float).max)
+            every_noise[:, is_seen] = noise
+            signals[name] = self.filters[name].in_turn(rows, every_y, every_noise)
+        return signals
 
     def filtered(self, rng: Rng) -> FilteredStates:
         """Draw each step's states given the rows so far."""

@@ -37,6 +37,8 @@ _SUMS = 10
 _MOST_NODES = 64
 _LEAST_SHAPE = 0.25
 _LARGE_SCALE = 4.0
+_FLOOR = 1e-4
+"""The share of the whole variance that a grid takes each of its parts to have at least."""
 
 
 @step
@@ -90,6 +92,27 @@ def _lay_three_nodes(shape: float, grid: Matrix) -> int:
     grid[_WEIGHT, 2] = 0.5 / (high * reach)
     grid[_WEIGHT, 1] = 1.0 + 1.0 / (low * high)
     return 3
+
+
+@step
+def _lay_grids(
+    square: float,
+    variances: tuple[float, float, float],
+    shapes: tuple[float, float, float],
+    fine: bool,
+    grids: Stack,
+) -> tuple[int, int, int]:
+    """Lay the grids of the shock's scale, the error's and the drift's, for a squared error."""
+    state_var, shock_var, noise = variances
+    shock_shape, error_shape, shape = shapes
+    floor = _FLOOR * (state_var + shock_var + noise)
+    n_shocks = _lay_grid(
+        shock_shape, (shock_var > 0) * square / (shock_var + floor), fine, grids[0]
+    )
+    n_errors = _lay_grid(error_shape, square / (noise + floor), fine, grids[1])
+    if shape < inf and error_shape < inf:  # The errors' own scale has the long tail.
+        return n_shocks, n_errors, _lay_three_nodes(shape, grids[2])
+    return n_shocks, n_errors, _lay_grid(shape, square / (noise + floor), fine, grids[2])
 
 
 @step
@@ -232,6 +255,7 @@ def robust_filter(
     shock_shape: float,
     discount: float,
     with_cdf: bool,
+    asked: Vector,
 ) -> tuple[Matrix, Stack, Matrix]:
     """Return the predictions, and each final component.
 
@@ -239,6 +263,8 @@ def robust_filter(
     error, its variance and, on request, its cdf. A component is the state's covariance stacked on
     its mean (3, m + 1, m), and a row (3, 3) of its log weight and its precision's mean and
     variance. With the cdf, the components of every time are returned, one time after another.
+
+    Unless ``asked`` is empty, the error and its cdf are of those values, where they are not NaN.
     """
     n = len(y)
     m = len(transition)
@@ -283,6 +309,36 @@ def robust_filter(
             shape = shape if is_drifting else inf
             if t:
                 predict(state, entries, 0, no_shock, drift[(t - 1) % len(drift)], work)
+            for i in range(m):
+                gains[0, i] = _dot(state[i], row)
+                gains[1, i] = (t > 0) * _dot(state_cov[i], row)
+            state_var = max(_dot(gains[0], row), 0.0)
+            shock_var = _dot(gains[1], row)
+            noise = variance / precision
+            variances = state_var, shock_var, noise
+            variance_floor = _FLOOR * (state_var + shock_var + noise)
+            added_var = shock_var * _mean_scale(shock_shape)
+            added_var += noise * _mean_scale(error_shape) * _mean_scale(shape)
+            error = log_factor = 0.0
+            n_drifts = 0
+            # The response comes last, since the update reads its grids and its sums.
+            for is_response in range(0 if len(asked) else 1, 2):
+                error = (y[t] if is_response else asked[t]) - _dot(row, state[m])
+                square = error * error
+                n_drifts = 0
+                if not (square / variance_floor < inf and variance_floor < inf and shape > 0.0):
+                    continue
+                is_recorded = not (is_response and len(asked))
+                shapes = shock_shape, error_shape, shape
+                counts = _lay_grids(square, variances, shapes, fine, grids)
+                n_drifts = counts[2]
+                log_factor, cdf = _integrate(
+                    error, variances, grids, counts, with_cdf and is_recorded, sums
+                )
+                if is_recorded:
+                    predictions[1, t] += exp(log_weight) * error
+                    predictions[2, t] += exp(log_weight) * (state_var + added_var + square)
+                    predictions[3, t] += exp(log_weight) * cdf
             if not seen:
                 for i in range(m if t else 0):
                     for j in range(m):
@@ -292,34 +348,8 @@ def robust_filter(
                 precisions[_ORDINARY, parent, 0, 0] = precision**2 / shape
                 precisions[_ORDINARY, parent, 1, 0] = precision
                 continue
-            for i in range(m):
-                gains[0, i] = _dot(state[i], row)
-                gains[1, i] = (t > 0) * _dot(state_cov[i], row)
-            state_var = max(_dot(gains[0], row), 0.0)
-            shock_var = _dot(gains[1], row)
-            error = y[t] - _dot(row, state[m])
-            noise = variance / precision
-            square = error * error
-            variance_floor = 1e-4 * (state_var + shock_var + noise)
-            if not (square / variance_floor < inf and variance_floor < inf and shape > 0.0):
+            if not n_drifts:
                 continue
-            n_shocks = _lay_grid(
-                shock_shape, (shock_var > 0) * square / (shock_var + variance_floor), fine, grids[0]
-            )
-            n_errors = _lay_grid(error_shape, square / (noise + variance_floor), fine, grids[1])
-            if is_drifting and error_shape < inf:  # The errors' own scale has the long tail.
-                n_drifts = _lay_three_nodes(shape, grids[2])
-            else:
-                n_drifts = _lay_grid(shape, square / (noise + variance_floor), fine, grids[2])
-            counts = n_shocks, n_errors, n_drifts
-            log_factor, cdf = _integrate(
-                error, (state_var, shock_var, noise), grids, counts, with_cdf, sums
-            )
-            added_var = shock_var * _mean_scale(shock_shape)
-            added_var += noise * _mean_scale(error_shape) * _mean_scale(shape)
-            predictions[1, t] += exp(log_weight) * error
-            predictions[2, t] += exp(log_weight) * (state_var + added_var + square)
-            predictions[3, t] += exp(log_weight) * cdf
 
             # Ratios to the grid's own prior moments cancel its error in the precision's.
             u = uu = 0.0

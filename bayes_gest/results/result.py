@@ -16,7 +16,8 @@ from bayes_gest.data import Table
 from bayes_gest.progress import is_shown, shows_progress
 from bayes_gest.results import plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
-from bayes_gest.results.checking.anomalies import find_anomalies
+from bayes_gest.results.checking.alarms import Alarms, find_alarms
+from bayes_gest.results.checking.subject import OneFit
 from bayes_gest.results.checking.uncertainty import Predictions
 from bayes_gest.results.clusters import Clusters
 from bayes_gest.results.filtering import FilteredPaths
@@ -45,7 +46,7 @@ _PLOT_OPTIONS = {
     "forecast": ("steps", "data", "groups", "random_seed"),
     "effect": ("x", "values", "by"),
     "prior": ("groups", "random_seed"),
-    "anomalies": ("groups", "level", "longest"),
+    "anomalies": ("groups", "level", "longest", "baseline", "side"),
 }
 
 
@@ -247,7 +248,14 @@ class Result(Questions):
 
     @shows_progress
     def anomalies(
-        self, level: float = 0.01, *, longest: int | None = None, progressbar: bool | None = None
+        self,
+        level: float = 0.01,
+        *,
+        longest: int | None = None,
+        baseline: Any = None,
+        side: str = "both",
+        every: bool = False,
+        progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Return the observations that lie too far outside their one-step intervals.
 
@@ -258,16 +266,25 @@ class Result(Questions):
         ----------
         level : float
             The false discovery rate: the share of the rows returned that may be false alarms.
+            With ``baseline`` it is the false alarm rate: the chance of flagging an ordinary row.
         longest : int, optional
-            The most times that an outbreak can last; by default a tenth of the series, and at
-            least 12, or as long as any that is over. A longer one is taken as a lasting change,
-            with a warning.
+            The most times that an outbreak can last; by default a tenth of the series or of the
+            baseline, and at least 12. A longer one is taken as a lasting change, with a warning.
+        baseline : time, optional
+            Fit the model afresh to the rows up to and at this time, and judge each later row as
+            it would have been judged then. No row then changes an earlier verdict.
+        side : {"both", "upper", "lower"}
+            Which values to flag. ``"upper"`` is for outbreaks, and the other limit is infinite.
+        every : bool
+            List every time that is judged, and not only the anomalies.
 
         Returns
         -------
         pandas.DataFrame
             By time: ``observed``, ``expected``, the limits ``lower`` and ``upper`` that hold
             ``1 - level``, and the ``tail_probability`` of a value as far out on the same side.
+            ``every`` adds ``lower_threshold`` and ``upper_threshold``, beyond which a value is
+            an ``anomaly``. With ``baseline`` those are the limits.
 
         Examples
         --------
@@ -276,8 +293,16 @@ class Result(Questions):
         >>> nile.loc[1950:1951, "flow"] += 1000
         >>> bg.GaussianSSM("flow ~ rw()", nile).mle().anomalies().index.tolist()
         [1950, 1951]
+        >>> estimate = bg.GaussianSSM("flow ~ rw()", nile).mle()
+        >>> estimate.anomalies(baseline=1940, side="upper").index.tolist()
+        [1950, 1951]
         """
-        return find_anomalies(self.source, level, longest).table.copy()
+        every = flag(every, "every")
+        return self._alarms(level, longest, baseline, side).table(every=every)
+
+    def _alarms(self, level: float, longest: int | None, baseline: Any, side: str) -> Alarms:
+        source = self.source
+        return find_alarms(OneFit(source), source.anomalies, level, longest, baseline, side)
 
     @shows_progress
     def plot(
@@ -291,6 +316,8 @@ class Result(Questions):
         random_seed: Seed = None,
         level: float | None = None,
         longest: int | None = None,
+        baseline: Any = None,
+        side: str | None = None,
         x: str | None = None,
         values: Any = None,
         by: str | Sequence[str] | None = None,
@@ -303,7 +330,7 @@ class Result(Questions):
         kind : {"fit", "residuals", "worm", "pit", "forecast", "prior", "anomalies", "effect"}
             The data with the fit and its components; a panel of residuals; worm plots by period;
             the histogram of the probability integral transform; a forecast fan; series drawn
-            from the prior; the data with their anomalies marked; or the effect of a covariate.
+            from the prior; the data with thresholds and anomalies; or the effect of a covariate.
         ax : matplotlib Axes, sequence of Axes, or Figure, optional
             Where to draw. Given too few axes for every panel, the plot keeps its leading panels.
         steps, data
@@ -314,7 +341,7 @@ class Result(Questions):
             how many; by default 12 evenly spaced ones.
         random_seed : int or numpy.random.Generator, optional
             For ``"forecast"`` and ``"prior"``.
-        level, longest
+        level, longest, baseline, side
             For ``"anomalies"``, as for `anomalies`.
         x, values, by
             For ``"effect"``, as for `effect`.
@@ -330,7 +357,7 @@ class Result(Questions):
         >>> figure = estimate.plot("forecast", steps=10)
         """
         options = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
-        options |= {"level": level, "longest": longest}
+        options |= {"level": level, "longest": longest, "baseline": baseline, "side": side}
         options |= {"x": x, "values": values, "by": by}
         allowed = _PLOT_OPTIONS[choice(kind, "kind", _PLOT_OPTIONS)]
         for name, value in options.items():
@@ -355,8 +382,8 @@ class Result(Questions):
                 layout = plots.pit_layout(observations.names, self._checked_one_step())
             case "anomalies":
                 level = 0.01 if level is None else level
-                found = find_anomalies(self.source, level, longest)
-                layout = plots.anomaly_layout(observations, found, level, groups)
+                alarms = self._alarms(level, longest, baseline, "both" if side is None else side)
+                layout = plots.anomaly_layout(alarms, groups)
             case "forecast":
                 steps = forecasts.default_steps(table, data) if steps is None else steps
                 forecast = self._draw_forecast(self.source.horizon(steps, None), data, random_seed)

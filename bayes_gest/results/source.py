@@ -57,6 +57,10 @@ class Source(ABC):
     def refitted(self, table: Table) -> "Source":
         """Fit the model to other rows, with the same priors and in the same way."""
 
+    @abstractmethod
+    def rebuilt(self, table: Table) -> "Source":
+        """Fit the statement afresh to a table alone, in the same way but with a fixed seed."""
+
     def absorbed(self) -> Array:
         """Mark the times (n,) whose anomalies the fit may have made a part of the model."""
         return np.zeros(len(self.engine.observations), bool)
@@ -80,7 +84,12 @@ class Maximised(Source):
         self.maximum = maximum
 
     def refitted(self, table: Table) -> Source:
-        model: Any = self.model.on(table)
+        return self._estimated(self.model.on(table))
+
+    def rebuilt(self, table: Table) -> Source:
+        return self._estimated(self.model.rebuilt(table))
+
+    def _estimated(self, model: Any) -> Source:
         method = None if self.maximum.is_automatic else self.maximum.method
         return cast(Source, model.mle(method).source)
 
@@ -213,6 +222,11 @@ class Sampled(Source):
         return cast(
             Source, self.model.on(table).fit(**options, random_seed=seed, progressbar=False).source
         )
+
+    def rebuilt(self, table: Table) -> Source:
+        options = sampling_options(self.trace)
+        fit = self.model.rebuilt(table).fit(**options, random_seed=0, progressbar=False)
+        return cast(Source, fit.source)
 
     def reweighted(self, table: Table) -> Any:
         """Carry the draws on to a longer table, if that can be done without sampling."""

@@ -21,6 +21,7 @@ from bayes_gest.data.reading.placing import Placed
 from bayes_gest.families.links import LINKS, Link
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
+from bayes_gest.structure.asking import OneStepAt
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import undetermined_times
 from bayes_gest.structure.forecasting.emissions import Emission, NormalForecast
@@ -101,6 +102,14 @@ class Engine(ABC):
     @abstractmethod
     def one_step(self, draws: Draws) -> OneStep:
         """Return the one-step predictive distributions. It needs no latent arrays."""
+
+    @abstractmethod
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        """Return what gives those distributions at any exact values (n, p), which may be NaN.
+
+        The filter still learns from the engine's own responses, and a missing one has a
+        distribution too. No row's distribution depends on a later row.
+        """
 
     @abstractmethod
     def paths(self, draws: Draws, rng: Rng) -> Paths:

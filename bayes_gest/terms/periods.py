@@ -58,6 +58,16 @@ def counted_periods(formulas: Iterable[Formula]) -> dict[str, float]:
     }
 
 
+def season_lengths(formulas: Iterable[Formula], table: Table) -> dict[str, float]:
+    """Return the steps in each season, by the term that has it. A cycle is no season."""
+    return {
+        text: in_steps(period, table).steps if isinstance(period, str) else period
+        for formula in formulas
+        for text, period in _periods(formula)
+        if isinstance(period, str | int | float) and not text.startswith("cycle")
+    }
+
+
 def _periods(formula: Formula) -> Iterator[tuple[str, Any]]:
     for call in formula.calls:
         if call.name in ("seasonal", "cycle"):
@@ -67,8 +77,10 @@ def _periods(formula: Formula) -> Iterator[tuple[str, Any]]:
             yield call.text, seasonal[-1] if isinstance(seasonal, tuple) and seasonal else None
     for effect in formula.effects:
         for factor in effect:
-            if isinstance(factor, Fourier) and not isinstance(factor.period, str):
-                yield f"fourier({factor.period:g}, {factor.harmonics})", factor.period
+            if isinstance(factor, Fourier):
+                period = factor.period
+                written = f'"{period}"' if isinstance(period, str) else f"{period:g}"
+                yield f"fourier({written}, {factor.harmonics})", period
 
 
 def calendar_period(steps: float, step: Step, origin: Any) -> CalendarPeriod | None:

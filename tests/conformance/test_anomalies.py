@@ -11,7 +11,8 @@ import pytest
 from scipy import stats
 
 from bayes_gest.results.checking import probing
-from bayes_gest.results.checking.anomalies import find_anomalies
+from bayes_gest.results.checking.alarms import find_alarms
+from bayes_gest.results.checking.subject import OneFit
 from tests.conformance.cases import CASES, PLAIN_WEIGHTS, each_case, with_every_feature
 from tests.conformance.features import of_kind
 from tests.conformance.planting import own_seed, planted
@@ -45,7 +46,7 @@ def search(case):
     estimate.source.refitted = lambda table: estimate_at(model.on(table), truth).source
     # At the true parameters one draw of the starting values gives exact tail probabilities.
     with mock.patch.multiple(probing, _DRAWS=1, _ROUGH_DRAWS=1):
-        found = find_anomalies(estimate.source, LEVEL, None)
+        found = find_alarms(OneFit(estimate.source), {}, LEVEL, None, None, "both")
     table = model.engine.observations.table
     first = table.rows_before(table.axis.position(data["t"][row]))
     return found, first
@@ -54,9 +55,9 @@ def search(case):
 @each_case(quick=FEW.__contains__)
 def test_a_planted_value_is_found_and_lies_past_its_limit(case):
     found, row = search(case)
-    assert found.sweep.flagged[row, 0]
-    place = found.sweep.flagged[:row].sum()
-    lower, upper, observed = found.table.iloc[place][["lower", "upper", "observed"]]
+    assert found.flagged[row, 0]
+    place = found.flagged[:row].sum()
+    lower, upper, observed = found.table(every=False).iloc[place][["lower", "upper", "observed"]]
     assert lower <= upper < observed
 
 
@@ -65,13 +66,13 @@ def test_a_row_of_no_weight_is_not_tested(case):
     model = case.model(case.data(own_seed(case), weights=PLAIN_WEIGHTS))
     is_weightless = model.engine.observations.table.numbers("w") == 0
     assert is_weightless.any()
-    assert np.isnan(search(case)[0].sweep.tail[is_weightless]).all()
+    assert np.isnan(search(case)[0].tail[is_weightless]).all()
 
 
 @POOLS
 def test_false_alarms_come_at_the_stated_rate(cases):
     # Beside one true discovery, the next needs a p-value of twice the level over the tests.
-    alarms = sum(search(case)[0].sweep.flagged.sum() > 1 for case in cases)
+    alarms = sum(search(case)[0].flagged.sum() > 1 for case in cases)
     assert stats.binom.sf(alarms - 1, len(cases), 2 * LEVEL) > CHANCE
 
 
@@ -81,7 +82,7 @@ def test_tail_probabilities_are_those_of_the_ordinary_rows(cases):
     exact, cautious = [], []
     for case in cases:
         found, row = search(case)
-        tails = found.sweep.tail[:row]
+        tails = found.tail[:row]
         features = "counts", "trials", "exact zeros", "censoring", "groups", "replicates"
         is_cautious = any(name in case for name in features)
         (cautious if is_cautious else exact).extend(2 * tails[~np.isnan(tails)] <= LEVEL)

@@ -14,6 +14,7 @@ from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
 from bayes_gest.structure import OneStep, Paths
+from bayes_gest.structure.asking import OneStepAt, normal_at, predicted_signal
 from bayes_gest.structure.filtered import draw_each, filtered_state_moments
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.memories import remembering
@@ -132,6 +133,19 @@ class LinearEngine(MarginalEngine):
         as_paths = self.observations.as_paths
         errors = self.mu.errors(moments[:, :-1]) if self.mu.size else {}
         return as_paths(self._paths(values, moments[:, -1], sd)), as_paths(errors)
+
+    def _fixed_effects(self, values: Values, sd: Array) -> Array:
+        """Return the mean (n, p) of the responses if the states were 0."""
+        return self._paths(values, np.zeros((len(self.observations), self.mu.size)), sd)["mu"]
+
+    def _one_step_moments(self, values: Values) -> Array:
+        """Return the mean and the variance (2, n, p) of each response, missing or not."""
+        y, system, sd = self.linear(values)
+        signal, variance = predicted_signal(y, system)
+        return np.array([self._fixed_effects(values, sd) + signal, variance])
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        return normal_at(*each_draw(self._one_step_moments, self.prepared(draws)).swapaxes(0, 1))
 
     def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         """Draw noise (S, rows, p) of unit variance."""

@@ -32,6 +32,7 @@ from bayes_gest.processes.recursions.gamma_level import (
     smooth_levels,
 )
 from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
+from bayes_gest.structure.asking import OneStepAt
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import History, run_forward
 from bayes_gest.structure.forecasting.memories import in_blocks, recalled, remembering
@@ -205,10 +206,23 @@ class GammaBetaEngine(MarginalEngine):
     def one_step_by_time(self, draws: Draws) -> OneStep:
         return self._distributions(self._predicted(draws, by_time=True), draws)
 
-    @np.errstate(all="ignore")
-    def _distributions(self, mu: Level, draws: Draws) -> OneStep:
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        mu = self._predicted(draws)
         family = self.family
-        y = np.where(self.scored, self.y, self._stand_in)
+        edge = 0.0 if family.edge is None else draws[family.edge][:, None, None]
+
+        def at(y: Array) -> OneStep:
+            mean, variance, *cdfs = self._distributions(mu, draws, y[:, 0])
+            if not (family.signed or family.discrete):
+                cdfs = [np.where(y <= edge, 0.0, cdf) for cdf in cdfs]
+            return OneStep(mean, variance, *cdfs)
+
+        return at
+
+    @np.errstate(all="ignore")
+    def _distributions(self, mu: Level, draws: Draws, y: Array | None = None) -> OneStep:
+        family = self.family
+        y = np.nan_to_num(self.y if y is None else y, nan=self._stand_in)
         values = self._family_values(draws)
         cdf = family.cdf(y, mu, values)
         below = family.cdf(y - 1, mu, values) if family.discrete else cdf

@@ -266,35 +266,47 @@ class ExactFilter:
         start[size - p : size, -p:] = corr[0]
         return StateEquation(design, transition, state_cov, drift, start)
 
-    def run(
-        self, resolution: GarchResolution, *, in_full: bool = False
-    ) -> tuple[Predictions, FinalMixture]:
-        """Filter the data. The cdfs and the filtered states come only ``in_full``."""
-        n, p = self.y.shape
+    def _no_predictions(self, rows: int, *, in_full: bool) -> Predictions:
+        p = self.y.shape[1]
         m = self.states
-        out = Predictions(
-            np.zeros(n),
-            np.full((n, p), np.nan),
-            np.full((n, p), np.nan),
-            np.full((n, p), np.nan),
-            np.zeros((n, p)),
-            np.zeros((n if in_full else 0, m + 1, m)),
+        return Predictions(
+            np.zeros(rows),
+            np.full((rows, p), np.nan),
+            np.full((rows, p), np.nan),
+            np.full((rows, p), np.nan),
+            np.zeros((rows, p)),
+            np.zeros((rows if in_full else 0, m + 1, m)),
         )
+
+    def run(
+        self, resolution: GarchResolution, *, in_full: bool = False, asked: Array | None = None
+    ) -> tuple[Predictions, FinalMixture]:
+        """Filter the data. The cdfs and the filtered states come only ``in_full``.
+
+        With values that are ``asked``, laid out as y is, the predictions are of those.
+        """
+        n, p = self.y.shape
+        out = self._no_predictions(n, in_full=in_full)
+        others = _kernel_array(self.y[:0] if asked is None else asked)
+        answers = self._no_predictions(len(others), in_full=True)
         if isinstance(resolution, ParticleSettings):
             rng = np.random.default_rng(resolution.seed)
             means, pending, cov = particle_filter(
-                self.y, self.equation, self.variances, resolution.size, rng, out
+                self.y, self.equation, self.variances, resolution.size, rng, out, others, answers
             )
             covs = np.pad(cov, (0, pending.shape[1]))[None]
             mixture = FinalMixture(
                 np.full(len(means), 1 / len(means)), np.hstack([means, pending]), covs
             )
         else:
+            equation = self._augmented_equation()
             weights, moments = gaussian_sum_filter(
-                self.y, self._augmented_equation(), self.variances, _rule(resolution), out
+                self.y, equation, self.variances, _rule(resolution), out, others, answers
             )
             moments = moments[weights != 0, :, :-p]
             mixture = FinalMixture(weights[weights != 0], moments[:, -1], moments[:, : -p - 1])
+        if asked is not None:
+            return answers, mixture
         first_observed = np.isnan(self.y).all(axis=1).argmin()
         out.log_density[first_observed] += self.volume
         if self.diffuse is not None and self.is_gaussian:

@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from bayes_gest.filtering.correction import PARTICLES, corrected
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.garch.problem import Predictions
 from bayes_gest.structure import OneStep, Resolved
+from bayes_gest.structure.asking import OneStepAt
 
 
 class IntegratedEngine(LinearEngine):
@@ -42,12 +43,19 @@ class IntegratedEngine(LinearEngine):
         """Set up the filter at one value of the parameters."""
 
     def _integrate(
-        self, values: Values, resolution: GarchResolution | None, *, in_full: bool = False
+        self,
+        values: Values,
+        resolution: GarchResolution | None,
+        *,
+        in_full: bool = False,
+        asked: Array | None = None,
     ) -> tuple[Predictions, FinalMixture]:
         filter_ = self.exact_filter(values, with_cdf=in_full)
         if filter_.is_gaussian:
             resolution = LADDER[0]
-        return filter_.run(resolution or unchecked(filter_), in_full=in_full)
+        if asked is not None:
+            asked = asked - self._fixed_effects(values, np.zeros(asked.shape))
+        return filter_.run(resolution or unchecked(filter_), in_full=in_full, asked=asked)
 
     @cached_property
     def _surveys(self) -> Surveys:
@@ -81,8 +89,14 @@ class IntegratedEngine(LinearEngine):
         return corrected(stack_distinct(density, draws, self.prepared)["density"], self.correction)
 
     def one_step(self, draws: Draws) -> OneStep:
+        return self._one_step(draws, None)
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        return partial(self._one_step, draws)
+
+    def _one_step(self, draws: Draws, asked: Array | None) -> OneStep:
         def predict(values: Values) -> Values:
-            predictions = self._integrate(values, self.distributions, in_full=True)[0]
+            predictions = self._integrate(values, self.distributions, in_full=True, asked=asked)[0]
             return {
                 "innovation": predictions.innovation,
                 "variance": predictions.variance,
@@ -91,9 +105,8 @@ class IntegratedEngine(LinearEngine):
 
         stacked = stack_distinct(predict, draws, self.prepared)
         cdf = np.clip(stacked["cdf"], 0.0, 1.0)
-        return OneStep(
-            self.observations.values - stacked["innovation"], stacked["variance"], cdf, cdf
-        )
+        y = self.observations.values if asked is None else asked
+        return OneStep(y - stacked["innovation"], stacked["variance"], cdf, cdf)
 
     def _filtered_moments(self, values: Values) -> tuple[Array, Array]:
         predictions = self._integrate(values, self.distributions, in_full=True)[0]

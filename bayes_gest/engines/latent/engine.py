@@ -42,6 +42,7 @@ from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting
+from bayes_gest.structure.asking import OneStepAt, family_at
 from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by_nuts
 from bayes_gest.structure.forecasting.forward import run_forward
 from bayes_gest.structure.forecasting.memories import MOST_REMEMBERED, recalled
@@ -381,6 +382,12 @@ class LatentEngine(FamilyEngine):
 
     def one_step(self, draws: Draws) -> OneStep:
         return self._one_step(draws)
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        draws = self._filled(draws)
+        if not self.structure.layers:
+            return family_at(self.response, self.structure.with_parameter_paths(draws, {}))
+        return self._filter.one_step_at(draws)
 
     def one_step_by_time(self, draws: Draws) -> OneStep:
         return self._one_step(draws, self._by_time)

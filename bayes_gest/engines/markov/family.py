@@ -32,6 +32,7 @@ from bayes_gest.processes.switching.labels import MarkovParameters
 from bayes_gest.processes.switching.layout import in_regimes, is_constant
 from bayes_gest.processes.switching.markov_chain import REGIME, draw_regime
 from bayes_gest.structure import OneStep, Paths, States
+from bayes_gest.structure.asking import OneStepAt, family_at
 from bayes_gest.structure.density import sample_by_nuts
 from bayes_gest.structure.forecasting.memories import in_blocks, recalled, remembering
 from bayes_gest.structure.prediction.drawer import Continuable
@@ -48,6 +49,14 @@ _MOST_AT_ONCE = 2**18
 
 type FilterResults = Sequence[Sequence[Array]]
 """For each draw, the results of `hamilton_filter` and perhaps more."""
+
+
+def _mixed(predicted: Array, by_history: OneStep) -> Array:
+    """Mix distributions (S, M, rows) by the histories' probabilities, into (S, rows, 4)."""
+    means, variances, *cdfs = by_history
+    between = (means - (predicted * means).sum(axis=1, keepdims=True)) ** 2
+    fields = means, variances + between, *cdfs
+    return np.stack([(predicted * field).sum(axis=1) for field in fields], axis=-1)
 
 
 class FamilyMarkov(MarkovEngine, SwitchingRegression):
@@ -422,11 +431,8 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
     def _mixed_steps(self, draws: Draws, *, by_time: bool) -> OneStep:
         def mix(batch: Draws) -> Values:
             predicted = self._predicted(batch, by_time=by_time).mT
-            means, variances, *cdfs = self._one_step_by_history(batch)
-            between = (means - (predicted * means).sum(axis=1, keepdims=True)) ** 2
             result = np.full((len(predicted), len(self.observations), 4), np.nan)
-            for index, field in enumerate([means, variances + between, *cdfs]):
-                result[:, self._rows, index] = (predicted * field).sum(axis=1)
+            result[:, self._rows] = _mixed(predicted, self._one_step_by_history(batch))
             return {"": result}
 
         mean, variance, *cdfs = np.moveaxis(self._batched(mix, draws)[""], -1, 0)[..., None]
@@ -434,6 +440,26 @@ class FamilyMarkov(MarkovEngine, SwitchingRegression):
 
     def one_step(self, draws: Draws) -> OneStep:
         return self._mixed_steps(draws, by_time=False)
+
+    def _by_history_at(self, draws: Draws, y: Array) -> OneStep:
+        """Return the distributions (S, M, n) given each history, at the values y (n, 1)."""
+        natural, lag_variance = self._natural(draws, is_ahead=True)
+        fields = OneStep(*(field[..., 0] for field in family_at(self.response, natural)(y)))
+        return fields._replace(variance=fields.variance + lag_variance)
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        @np.errstate(all="ignore")
+        def mix(batch: Draws, y: Array) -> Values:
+            by_step = [result[2] for result in self._filters(batch)[0]]
+            predicted = np.array(by_step)[:, self.steps.of_row].mT
+            return {"": _mixed(predicted, self._by_history_at(batch, y))}
+
+        def at(y: Array) -> OneStep:
+            fields = self._batched(partial(mix, y=y), draws)[""]
+            mean, variance, *cdfs = np.moveaxis(fields, -1, 0)[..., None]
+            return OneStep(mean, variance, *np.minimum(cdfs, 1.0))
+
+        return at
 
     def one_step_by_time(self, draws: Draws) -> OneStep:
         return self._mixed_steps(draws, by_time=True)

@@ -59,6 +59,8 @@ class GapMarkov(FamilyMarkov):
     _chosen_extra: int | None = None
     _chose_quadrature = False
     _grid_shift = 0.5
+    _asked: Array | None = None
+    """The values (m,) at which the filters record the cdf, if they are not the responses."""
 
     def _check_scored(self) -> None:
         if not self.scored.any():
@@ -142,6 +144,10 @@ class GapMarkov(FamilyMarkov):
         mixture = error_mixture(self.family, linked, float(self.mu.predictor.scale.noise[0]))
         return np.broadcast_to(mixture, (count_draws(draws), self.count, *mixture.shape[-2:]))
 
+    @property
+    def _recorded(self) -> Array:
+        return self._lagged if self._asked is None else self._asked
+
     def _error_model(self, values: Values, means: Array, *, in_full: bool) -> ErrorModel:
         """Return the errors' exact densities, given each regime's ``means`` (K, m)."""
         present = np.repeat(np.arange(self.count), self._histories // self.count)
@@ -157,7 +163,7 @@ class GapMarkov(FamilyMarkov):
 
         def cdf(step: int, sums: Array) -> Array:
             mu = means[present, step] + sums
-            return np.asarray(self.family.cdf(self._lagged[step], mu=mu, **shapes))
+            return np.asarray(self.family.cdf(self._recorded[step], mu=mu, **shapes))
 
         scales = shapes.get("sigma", self.mu.predictor.scale.noise)
         return ErrorModel(of_missing, of_response, cdf if in_full else None, scales)
@@ -171,6 +177,7 @@ class GapMarkov(FamilyMarkov):
         transitions, starts = self.chains(draws)
         emission = self._emission(draws, means)
         deviations = (self._lagged - means).mT
+        asked = deviations if self._asked is None else (self._asked - means).mT
         phi = self._by_regime_of("phi", draws)
         mixtures: Any = None if self._uses_quadrature else self._error_mixtures(draws)
         gaps = self._gaps
@@ -184,7 +191,9 @@ class GapMarkov(FamilyMarkov):
                 results.append(filter_.run(*hamilton, ends))
                 continue
             autoregression = gaps.window, deviations[i], phi[i], mixtures[i], gaps.spread**2
-            found = GapFiltered(*kernel.gap_filter(*hamilton, *autoregression, size, ends))
+            found = GapFiltered(
+                *kernel.gap_filter(*hamilton, *autoregression, size, ends, asked[i])
+            )
             shares, gaussians = np.asarray(found.end_shares), np.asarray(found.end_gaussians)
             shares = shares.reshape(len(ends), size, shares.shape[1])
             gaussians = gaussians.reshape(*shares.shape, *gaussians.shape[2:])
@@ -214,6 +223,17 @@ class GapMarkov(FamilyMarkov):
         variance = np.zeros(natural["mu"].shape)
         variance[..., rows] = np.maximum(records[column + 1], 0.0)
         return natural, variance
+
+    def _by_history_at(self, draws: Draws, y: Array) -> OneStep:
+        predictive = super()._by_history_at(draws, y)
+        if not self._has_gaps:
+            return predictive
+        asking = copy.copy(self)
+        asking._asked = self.steps.responses(y)[:, 0]
+        rows = np.flatnonzero(self._gaps.window[self.steps.of_row] >= 0)
+        cdf = np.array(predictive.cdf)
+        cdf[..., rows] = asking._records(draws, self.steps.of_row[rows])[kernel.CDF]
+        return predictive._replace(cdf_below=cdf, cdf=cdf)
 
     def _one_step_by_history(self, draws: Draws) -> OneStep:
         predictive = super()._one_step_by_history(draws)

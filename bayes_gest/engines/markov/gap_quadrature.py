@@ -166,6 +166,8 @@ class GapQuadrature:
             self._thin(max(_MOST_DENSITIES // (self._points * self._size), self._points))
         sums = self._sums(step)
         self._record_moments(sums, record, kernel.PREDICTED_MEAN)
+        if cdf is not None:
+            record[:, kernel.CDF] = (self._given_history() * cdf(step, sums)).sum(axis=0)
         if is_missing:
             self._record_moments(sums, record, kernel.FILTERED_MEAN)
             centre = (self._joint * sums).sum()
@@ -175,8 +177,6 @@ class GapQuadrature:
             densities = np.exp(log_densities - log_densities.max(axis=0))
             self._branch(grid, widths[:, None, None] * densities)
             return 0.0
-        if cdf is not None:
-            record[:, kernel.CDF] = (self._given_history() * cdf(step, sums)).sum(axis=0)
         log_density = self._weigh(self._errors.of_response(step, sums))
         self._record_moments(sums, record, kernel.FILTERED_MEAN)
         self._age()

@@ -45,6 +45,7 @@ from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.processes.switching.filter_steps import REPEAT
 from bayes_gest.processes.switching.markov_chain import REGIME, draw_regime, log_path_prior
 from bayes_gest.structure import OneStep, Paths, Resolved
+from bayes_gest.structure.asking import OneStepAt
 from bayes_gest.structure.density import (
     Distributed,
     Expanded,
@@ -397,6 +398,19 @@ class GaussianMarkov(MarkovEngine, SwitchingLinear):
 
     def one_step(self, draws: Draws) -> OneStep:
         return self._mixed_steps(draws, by_time=False)
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        def predictions(values: Values, y: Array) -> Array:
+            system = self.switched(values)
+            asked = self.steps.responses(y - np.hstack(self.offsets_by_regime(values)))
+            system = system._replace(asked=asked - gaussian.apply(system.design, system.origin))
+            return self._mixture(system, in_full=True)[0][1:, self.steps.of_row, None]
+
+        def at(y: Array) -> OneStep:
+            error, variance, cdf = each_draw(partial(predictions, y=y), draws).swapaxes(0, 1)
+            return OneStep(y - error, variance, *[np.minimum(cdf, 1.0)] * 2)
+
+        return at
 
     def one_step_by_time(self, draws: Draws) -> OneStep:
         return self._mixed_steps(draws, by_time=True)

@@ -40,6 +40,8 @@ class Switched(NamedTuple):
     origin: Array
     """The path (1 or n, m) from which the system measures its states."""
     steps: FilterSteps
+    asked: Array | None = None
+    """Other responses, laid out as y is, for the filters to predict in its place."""
 
     @property
     def transitions_by_time(self) -> Array:
@@ -60,8 +62,9 @@ class Switched(NamedTuple):
         return self._replace(y=y, drift=drift, first=first, origin=origin)
 
     def _run(self, size: int, uniforms: Array, in_full: bool) -> tuple[Array, Array, Array]:
+        asked = self.y[:0] if self.asked is None else self.asked
         predictions, probabilities, state_moments = mixture_filter(
-            *self[:11], size, in_full, uniforms
+            *self[:11], size, in_full, uniforms, asked
         )
         state_moments[:, :, -1] += self.origin[-len(state_moments) :, None]
         return predictions, probabilities, state_moments

@@ -27,6 +27,7 @@ from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.regimes.filters import advance_graph
 from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.structure import OneStep, Paths
+from bayes_gest.structure.asking import OneStepAt, family_at
 
 # The columns of a row in the sweep's data. The covariates follow.
 _Y, _WEIGHT, _SIDE, _TRIALS, _OFFSET, _COVARIATES = range(6)
@@ -69,6 +70,9 @@ class FamilyRegimes(RegimeEngine, SwitchingRegression):
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         return self.observations.as_paths(self._paths(values)), {}
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        return family_at(self.response, self.observations.stack_paths(self._paths, draws))
 
     def one_step(self, draws: Draws) -> OneStep:
         return self.one_step_given(self.observations.stack_paths(self._paths, draws))

@@ -41,6 +41,7 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, run_filter
 from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.structure import Engine, OneStep, Paths, Resolved
+from bayes_gest.structure.asking import OneStepAt
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
@@ -114,13 +115,18 @@ class RobustEngine(Engine):
         y, system = self.linear.problem(values, self.observations.values)
         return y, self.mu.proper_system(system, values, WIDER)[0]
 
-    def _filter(self, values: Values, *, cdf: bool = False) -> tuple[Array, Array, Array]:
+    def _filter(
+        self, values: Values, *, cdf: bool = False, asked: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         y, system = self._problem(values)
         # The kernel starts from a mean of 0, so the start's own path is taken out of the data.
         impulse = np.eye(len(y), 1) * system.start_mean
         start_path = propagate(system.transition, impulse)
+        start_effect = apply(system.design, start_path)
+        if asked is not None:
+            asked = self.linear.problem(values, asked)[0] - start_effect
         predictions, state_moments, components = robust_filter(
-            (y - apply(system.design, start_path))[:, 0],
+            (y - start_effect)[:, 0],
             system.design[:, 0],
             np.array(system.transition[0]),
             system.state_cov[0],
@@ -131,6 +137,7 @@ class RobustEngine(Engine):
             values.get(SHOCK_DEGREES, np.inf) / 2,
             values.get("discount", 1.0),
             cdf,
+            np.zeros(0) if asked is None else asked[:, 0],
         )
         state_moments[:, -1] += np.repeat(start_path, 3, axis=0)[-len(state_moments) :]
         return predictions, state_moments, components
@@ -235,11 +242,18 @@ class RobustEngine(Engine):
         return corrected(self._densities(draws), self.correction)
 
     def one_step(self, draws: Draws) -> OneStep:
+        return self._one_step(draws, None)
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        return partial(self._one_step, draws)
+
+    def _one_step(self, draws: Draws, asked: Array | None) -> OneStep:
         predictions = each_draw(
-            lambda values: self._filter(values, cdf=True)[0], self.prepared(draws)
+            lambda values: self._filter(values, cdf=True, asked=asked)[0], self.prepared(draws)
         )
         _, error, variance, cdf = predictions.swapaxes(0, 1)[..., None]
-        return OneStep(self.observations.values - error, variance, cdf, cdf)
+        y = self.observations.values if asked is None else asked
+        return OneStep(y - error, variance, cdf, cdf)
 
     def _scale_paths(self, sigma: Array, scales: Scales, first: Array) -> Paths:
         """Name the scales (..., n). ``first`` (..., 1) scales the shock into the first time."""

@@ -12,6 +12,7 @@ from bayes_gest.engines.robust.scales import ERROR_DEGREES, draw_scale
 from bayes_gest.inference.likelihood import log_likelihood_at
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.structure import Engine, OneStep, Paths, Resolved
+from bayes_gest.structure.asking import OneStepAt
 
 
 class StudentNoiseEngine(RobustEngine):
@@ -49,6 +50,9 @@ class StudentNoiseEngine(RobustEngine):
 
     def one_step_density(self, draws: Draws) -> Array:
         return self.gest.one_step_density(_without_scales(draws))
+
+    def one_step_at(self, draws: Draws) -> OneStepAt:
+        return self.gest.one_step_at(_without_scales(draws))
 
     def one_step(self, draws: Draws) -> OneStep:
         return self.gest.one_step(_without_scales(draws))

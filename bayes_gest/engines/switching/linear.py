@@ -24,6 +24,7 @@ from bayes_gest.ops.matrices import with_noise
 from bayes_gest.processes.switching.filter_steps import REPEAT
 from bayes_gest.processes.switching.layout import Timeline
 from bayes_gest.structure import OneStep, Paths
+from bayes_gest.structure.asking import predicted_signal
 from bayes_gest.structure.filtered import WIDER, filtered_state_moments
 from bayes_gest.structure.forecasting.forward import times
 from bayes_gest.structure.identification import refuse_constant, start_values
@@ -240,6 +241,13 @@ class SwitchingLinear(SwitchingEngine, KalmanEngine):
         if self.weights is not None:
             variance = variance + sd**2 * (1 - 1 / self.weights)
         return np.array([self.steps.at_rows(filtered.innovation), variance])
+
+    def _one_step_moments(self, values: Values) -> Array:
+        y, system, sd = self.linear(values)
+        signal, variance = map(self.steps.at_rows, predicted_signal(y, system))
+        if self.weights is not None:
+            variance = variance + sd**2 * (1 - 1 / self.weights)
+        return np.array([self._fixed_effects(values, sd) + signal, variance])
 
     def _predictions_by_time(self, values: Values) -> Array:
         """Do the same given the earlier times alone, and add the noise's sd, (3, n, 1)."""

@@ -519,11 +519,18 @@ def _collapse_cells(work: CellWork, least: float, shares: Vector, gaussians: Sta
 
 @routine
 def gaussian_sum_filter(
-    y: Matrix, equation: StateEquation, variances: Variances, rule: Rule, out: Predictions
+    y: Matrix,
+    equation: StateEquation,
+    variances: Variances,
+    rule: Rule,
+    out: Predictions,
+    asked: Matrix,
+    answers: Predictions,
 ) -> tuple[Vector, Stack]:
     """Filter y (n, p), where ``equation`` is that of x. Returns the mixture one step past the end.
 
     The transition moves each series' pending terms up by one, and the first of them to the end.
+    The predictions of the values ``asked``, where there are any, go to ``answers``.
     """
     n, p = y.shape
     size = equation.start.shape[1]
@@ -540,19 +547,23 @@ def gaussian_sum_filter(
 
     for t in range(n):
         for i in range(p):
-            count = _observe(
-                y[t, i],
-                t,
-                i,
-                equation.design,
-                variances,
-                rule,
-                shares,
-                gaussians,
-                branches,
-                work,
-                out,
-            )
+            is_asked = len(asked) > 0 and not math.isnan(asked[t, i])
+            count = 0
+            # The response comes last, since its branches go on.
+            for is_response in range(0 if is_asked else 1, 2):
+                count = _observe(
+                    y[t, i] if is_response else asked[t, i],
+                    t,
+                    i,
+                    equation.design,
+                    variances,
+                    rule,
+                    shares,
+                    gaussians,
+                    branches,
+                    work,
+                    out if is_response else answers,
+                )
             _split(not math.isnan(y[t, i]), t, i, variances, rule, branches, count, work)
             _collapse_cells(work, rule.least, shares, gaussians)
         if len(out.state_moments):

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayes_gest.kernels.garch.problem import (
     LOG_CDF,
@@ -27,6 +28,8 @@ from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros
 from bayes_gest.kernels.mixture.resampling import resample
 
 _ROOT_HALF = math.sqrt(0.5)
+_NORMAL_NODES = ndtri((0.5 + np.arange(4096) * (math.sqrt(5) - 1) / 2) % 1)
+"""Any number of these in a row are spread as a standard normal is."""
 
 
 class GarchParticles(NamedTuple):
@@ -99,6 +102,41 @@ def _match_moments(means: Matrix, cov: Matrix, result: Matrix) -> None:
                 result[r, s] += deviation * (means[k, s] - result[m, s])
 
 
+@step
+def _predict(
+    y: float,
+    i: int,
+    level: float,
+    signal_var: float,
+    error_share: float,
+    design: Matrix,
+    variances: Variances,
+    particles: GarchParticles,
+) -> tuple[float, float, float]:
+    """Return the innovation of a value of series i, its variance and its cdf, with no draws.
+
+    ``error_share`` of the standardised error's variance is left by the earlier series of the row.
+    """
+    count = len(particles.means)
+    lags = variances.pending.shape[1]
+    first_moment = second_moment = cdf = 0.0
+    for k in range(count):
+        g = level + particles.pending[k, i * lags]
+        sd = math.exp(log_sd_of(g, variances.kind, variances.power))
+        innovation = y - dot_rows(particles.means, (k,), design, (i,))
+        innovation -= sd * (variances.premium + particles.expected[k, i])
+        variance = signal_var + sd * sd * error_share
+        first_moment += innovation / count
+        second_moment += (variance + innovation * innovation) / count
+        if len(variances.table):
+            node = k % len(_NORMAL_NODES)
+            e = (innovation - math.sqrt(signal_var) * _NORMAL_NODES[node]) / sd
+            cdf += math.exp(look_up(variances.table, LOG_CDF, e))
+        else:
+            cdf += 0.5 * math.erfc(-innovation * _ROOT_HALF / math.sqrt(variance))
+    return first_moment, second_moment - first_moment * first_moment, cdf / count
+
+
 @routine
 def particle_filter(
     y: Matrix,
@@ -107,8 +145,13 @@ def particle_filter(
     count: int,
     rng: np.random.Generator,
     out: Predictions,
+    asked: Matrix,
+    answers: Predictions,
 ) -> tuple[Matrix, Matrix, Matrix]:
-    """Filter y (n, p). Returns the means, the pending terms and the covariance past the end."""
+    """Filter y (n, p). Returns the means, the pending terms and the covariance past the end.
+
+    The predictions of the values ``asked``, where there are any, go to ``answers``.
+    """
     n, p = y.shape
     m = equation.start.shape[1]
     lags = variances.pending.shape[1]
@@ -150,6 +193,10 @@ def particle_filter(
             for r in range(m):
                 cross[r] = dot_rows(moments, (r,), design, (i,))
             signal_var = max(dot_rows(cross, (), design, (i,)), 0.0)
+            if len(asked) and not math.isnan(asked[t, i]):
+                answers.innovation[t, i], answers.variance[t, i], answers.cdf[t, i] = _predict(
+                    asked[t, i], i, level, signal_var, corr[i, i], design, variances, particles
+                )
             if is_seen:
                 take_column(corr, i, 0.0, column)
             first_moment = second_moment = cdf = 0.0

@@ -102,6 +102,7 @@ def _shift(gaussian: Matrix, cross: Vector, slope: float, curvature: float, resu
 def _grow(
     gaussian: Matrix,
     deviation: float,
+    asked: float,
     phi: Vector,
     errors: Matrix,
     cross: Vector,
@@ -110,13 +111,15 @@ def _grow(
 ) -> float:
     """Take one distribution into a time, and return the log density of its deviation.
 
-    A missing deviation's distribution is left without its error.
+    A missing deviation's distribution is left without its error. The cdf is that of ``asked``.
     """
     order = len(phi)
     mean, variance = _project(gaussian, phi, cross)
     log_density = cdf = slope = curvature = 0.0
     if not math.isnan(deviation):
         log_density, cdf, slope, curvature = _observe(deviation - mean, variance, errors)
+    if asked != deviation and not math.isnan(asked):
+        cdf = _observe(asked - mean, variance, errors)[1]
     _shift(gaussian, cross, slope, curvature, result)
     if math.isnan(deviation):
         result[order, 0] = mean
@@ -156,12 +159,14 @@ def gap_filter(
     start_variance: float,
     size: int,
     ends: Indices,
+    asked: Matrix,
 ) -> tuple[Vector, Matrix, Matrix, Stack, Matrix, Stacks]:
     """Filter ``size`` histories, which may be longer than those of ``emission``.
 
     ``switch_probs`` holds the chain's transition matrices, as in `hamilton`. ``window``
     numbers the times in windows, and is negative at the others. ``deviations`` is (n, K), with NaN
-    where they are missing, ``phi`` is (K, p), and ``errors`` is (K, C, 3).
+    where they are missing, ``phi`` is (K, p), and ``errors`` is (K, C, 3). The recorded cdfs are at
+    the deviations ``asked``.
 
     Returns
     -------
@@ -222,6 +227,7 @@ def gap_filter(
                     log_densities[b] = _grow(
                         gaussians[parent, c],
                         deviation,
+                        asked[t, regime],
                         phi[regime],
                         errors[regime],
                         cross,

@@ -142,6 +142,7 @@ def mixture_filter(
     size: int,
     in_full: bool,
     uniforms: Vector,
+    asked: Matrix,
 ) -> tuple[Matrix, Matrix, Stacks]:
     """Filter with a mixture of ``size`` Gaussians, which branches on the regime at each time.
 
@@ -153,7 +154,8 @@ def mixture_filter(
     Returns
     -------
     predictions : (4, n)
-        The log-density; and ``in_full``, the innovation, its variance and its cdf.
+        The log-density; and ``in_full``, the innovation, its variance and its cdf. Those are of
+        ``asked``, which is laid out as y is, unless it is empty.
     probabilities : (n, K)
         The filtered probability of each regime.
     by_regime : (n or 1, K, m + 1, m)
@@ -174,6 +176,8 @@ def mixture_filter(
     gain = np.empty((1, 1, m))
     entries = nonzeros(transition)
     system = y, design, row_weights, advances, noise, entries, state_cov, drift, first, work, gain
+    asking = (asked,) + system[1:]  # noqa: RUF005 (Numba cannot unpack into a tuple)
+    unchanged = np.empty((m + 1, m))
     # Particles may be of any number, and each gets its regime when it is first kept.
     regimes = np.zeros(size, np.int64) if len(uniforms) else np.arange(size) // rest
     in_regime = np.empty(size)
@@ -191,7 +195,11 @@ def mixture_filter(
                     continue
                 if advances[t]:
                     assign(grown[c], gaussians[h])
+                if len(asked):
+                    assign(unchanged, grown[c])
                 log_densities[c], error, variance = _take_step(grown[c], t, j, system)
+                if len(asked):
+                    _, error, variance = _take_step(unchanged, t, j, asking)
                 max_log = max(max_log, log_densities[c])
                 if in_full:
                     predictions[1, t] += shares[c] * error

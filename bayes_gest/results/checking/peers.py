@@ -16,7 +16,16 @@ from bayes_gest.results.checking.probing import Prober
 _SMALLEST_TAIL = 1e-15
 
 
-def typical_first(prober: Prober, table: Table) -> Array:
+def in_testing_order(prober: Prober) -> tuple[Prober, Array]:
+    """Return a prober of the rows in that order, and the order."""
+    table = prober.table
+    if np.diff(table.steps).all():
+        return prober, np.arange(len(table))
+    order = _typical_first(prober, table)
+    return prober.on(prober.rows.reordered(order)), order
+
+
+def _typical_first(prober: Prober, table: Table) -> Array:
     """Return the rows in order of time, and within a time from the most typical to the least."""
     scores = _scores(prober)
     cells = table.steps * len(table.groups.labels) + table.groups.codes
@@ -29,14 +38,14 @@ def typical_first(prober: Prober, table: Table) -> Array:
 
 def _scores(prober: Prober) -> Array:
     """Return each row's normal score (n,) given the earlier times alone; NaN if it is missing."""
-    engine = prober.resolved.engine
+    member = max(prober.members, key=lambda member: member.weight)
     count = len(prober.table)
     total = np.zeros(count)
-    for draws in prober.sample.chunks(count):
-        predictive = engine.one_step_by_time(draws)
+    for draws in member.sample.chunks(count):
+        predictive = member.engine.one_step_by_time(draws)
         mid_cdf = ((predictive.cdf_below + predictive.cdf) / 2)[..., 0]
         total += ndtri(np.clip(mid_cdf, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)).sum(axis=0)
-    return np.where(np.isnan(prober.values[:, 0]), np.nan, total / len(prober.sample))
+    return np.where(np.isnan(prober.values[:, 0]), np.nan, total / len(member.sample))
 
 
 def _group_medians(scores: Array, groups: Array) -> Array:

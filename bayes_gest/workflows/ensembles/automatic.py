@@ -1,6 +1,6 @@
 """`auto`: read the data, fit the candidates, and weight them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field, replace
@@ -272,6 +272,26 @@ class Automatic(Members):
             plain.source, plain.sample, plain.forecaster, self.support, self.closures
         )
 
+    @property
+    def rounds(self) -> bool:
+        return self.support.is_whole
+
+    def recorded_as(self, engine: Engine, y: Array) -> tuple[Array, Array]:
+        return self.support.observed_as(y, engine)
+
+    def chosen_events(self, engine: Engine) -> list[int]:
+        stated = self.statement.parsed.fixed_expressions
+        written = {part.value for expression in stated for part in expression.walk()}
+        starts = engine.parts["mu"].predictor.design.starts
+        return [row for when, row in starts.items() if when not in written]
+
+    def untested(self, earlier: Members) -> Array:
+        assert isinstance(earlier, Automatic)
+        first = len(earlier.data)
+        is_closed = np.isin(np.arange(len(self.data)), earlier.closures.rows)
+        is_closed[first:] = earlier.closures.open_probability(self.data, first) == 0
+        return is_closed
+
     def draw_open(self, future: Table, count: int, rng: Rng) -> Array:
         return self.closures.draw_open(future, len(self.data), count, rng)
 
@@ -285,6 +305,9 @@ class Automatic(Members):
 
     def appended(self, new_rows: Any) -> "Automatic":
         return self._remade(data=self.statement.inputs.append(self.data, new_rows))
+
+    def changed(self, change: Callable[[Table], Table]) -> "Automatic":
+        return self._remade(data=change(self.data))
 
     def _remade(self, **changes: Any) -> "Automatic":
         members = replace(self, chosen=None, **changes)

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arguments import Seed, choice, generator
+from bayes_gest.arguments import Seed, choice, flag, generator
 from bayes_gest.arrays import Array
 from bayes_gest.progress import is_shown, shows_progress
 from bayes_gest.results import Fit, plots, storage
+from bayes_gest.results.checking.alarms import Alarms, find_alarms
 from bayes_gest.results.forecasting import forecasts, predictive, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
@@ -22,11 +23,19 @@ from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.questions.methods import Questions
 from bayes_gest.results.result import CHECKING_DRAWS
 from bayes_gest.results.source import Source
+from bayes_gest.workflows.ensembles.alarms import MixedFits
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.predictive import ensemble_forecaster
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PLOT_OPTIONS = {
+    "fit": ("groups",),
+    "forecast": ("steps", "data", "groups", "random_seed"),
+    "anomalies": ("groups", "level", "longest", "baseline", "side"),
+    "effect": ("x", "values", "by"),
+}
 
 
 class Ensemble(Questions):
@@ -47,6 +56,7 @@ class Ensemble(Questions):
     def __init__(self, source: Members) -> None:
         self.source = source
         self._progressbar = is_shown()
+        self._anomalies: dict[Any, Any] = {}
 
     @property
     def fits(self) -> dict[Any, Fit]:
@@ -140,6 +150,27 @@ class Ensemble(Questions):
         return risk.risk_table(totals, tails, ensemble_forecaster(source, futures), generators)
 
     @shows_progress
+    def anomalies(
+        self,
+        level: float = 0.01,
+        *,
+        longest: int | None = None,
+        baseline: Any = None,
+        side: str = "both",
+        every: bool = False,
+        progressbar: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the observations that the mixture does not allow for, as `Fit.anomalies` does.
+
+        The ensemble is made afresh without them, or from the ``baseline``, weights and all.
+        """
+        every = flag(every, "every")
+        return self._alarms(level, longest, baseline, side).table(every=every)
+
+    def _alarms(self, level: float, longest: int | None, baseline: Any, side: str) -> Alarms:
+        return find_alarms(MixedFits(self.source), self._anomalies, level, longest, baseline, side)
+
+    @shows_progress
     def plot(
         self,
         kind: str = "fit",
@@ -149,18 +180,22 @@ class Ensemble(Questions):
         data: Any = None,
         groups: Any = None,
         random_seed: Seed = None,
+        level: float | None = None,
+        longest: int | None = None,
+        baseline: Any = None,
+        side: str | None = None,
         x: str | None = None,
         values: Any = None,
         by: str | Sequence[str] | None = None,
         progressbar: bool | None = None,
     ) -> "Figure":
-        """Draw the data with the mixture's fit, or a forecast.
+        """Draw the data with the mixture's fit, a forecast, the anomalies or an effect.
 
         Parameters
         ----------
-        kind : {"fit", "forecast", "effect"}
+        kind : {"fit", "forecast", "anomalies", "effect"}
             For components and checks, plot one of `fits`.
-        ax, steps, data, groups, random_seed, x, values, by
+        ax, steps, data, groups, random_seed, level, longest, baseline, side, x, values, by
             As for `Fit.plot`.
 
         Returns
@@ -169,12 +204,12 @@ class Ensemble(Questions):
         """
         source = self.source
         seen = self.source.observations
-        choice(kind, "kind", ("fit", "forecast", "effect"))
-        others = {"x": x, "values": values, "by": by}
-        if kind == "effect":
-            others = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
-        for name, value in others.items():
-            if value is not None:
+        options = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
+        options |= {"level": level, "longest": longest, "baseline": baseline, "side": side}
+        options |= {"x": x, "values": values, "by": by}
+        allowed = _PLOT_OPTIONS[choice(kind, "kind", _PLOT_OPTIONS)]
+        for name, value in options.items():
+            if value is not None and name not in allowed:
                 raise ValueError(f'`{name}` does not apply to a plot of kind "{kind}".')
         if kind == "effect":
             return plots.render(self._effect_layout(x, values, by), ax)
@@ -187,13 +222,12 @@ class Ensemble(Questions):
             if is_panel:
                 return plots.render(plots.panel_fan_layout(seen, drawn, groups), ax)
             return plots.render(plots.fan_layout(seen, drawn), ax)
-        for name, value in {"steps": steps, "data": data, "random_seed": random_seed}.items():
-            if value is not None:
-                raise ValueError(f'`{name}` does not apply to a plot of kind "fit".')
+        if kind == "anomalies":
+            level = 0.01 if level is None else level
+            alarms = self._alarms(level, longest, baseline, "both" if side is None else side)
+            return plots.render(plots.anomaly_layout(alarms, groups), ax)
         if is_panel:
-            raise ValueError(
-                'A stack of panels has only a "forecast" plot. Plot one of its `fits`.'
-            )
+            raise ValueError('A stack of panels has no "fit" plot. Plot one of its `fits`.')
         rows = plots.shown_rows(len(seen))
         return plots.render(plots.fit_layout(seen, rows, self._bands(rows)), ax)
 

@@ -4,7 +4,7 @@ Workflows read this as ``ensemble.source``, which is internal.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -69,6 +69,10 @@ class Members(ABC):
         """Return the ensemble with later rows added."""
 
     @abstractmethod
+    def changed(self, change: Callable[[Table], Table]) -> "Members":
+        """Make the ensemble afresh from the same rows, with some responses changed."""
+
+    @abstractmethod
     def record(self) -> dict[str, Any]:
         """Return as plain data what, with the fits, makes the ensemble again."""
 
@@ -129,6 +133,24 @@ class Members(ABC):
             columns = own_scale(engine, draws, table, first)
         columns |= dict(zip(member_names, np.moveaxis(draws, -1, 0), strict=True))
         return np.stack([columns[name] for name in self.names], axis=-1)
+
+    @property
+    def rounds(self) -> bool:
+        """Whether `common` rounds every member's draws to whole numbers."""
+        return False
+
+    def recorded_as(self, engine: Engine, y: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest untransformed draw that `common` would turn into y."""
+        return y, y
+
+    def chosen_events(self, engine: Engine) -> list[int]:
+        """Return the rows of the interventions that a member has, although no user stated them."""
+        return []
+
+    def untested(self, earlier: "Members") -> Array:
+        """Mark the rows (n,) of which the members of an earlier ensemble can say nothing."""
+        observed = [fit.source.engine.observations.observed for fit in self.fits.values()]
+        return np.asarray(~np.all(observed, axis=0))
 
     def draw(self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None) -> Forecast:
         """Draw the rows that each member's table adds. A row that is closed is 0."""

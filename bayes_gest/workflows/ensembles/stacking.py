@@ -1,6 +1,6 @@
 """`stack`: weight the user's own fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -162,6 +162,15 @@ class Stacked(Members):
         return Stacked.of(
             {k: fit.update(self._read_by(k, new_rows)) for k, fit in self.fits.items()}
         )
+
+    def changed(self, change: Callable[[Table], Table]) -> "Stacked":
+        fits = {}
+        for name, fit in self.fits.items():
+            seed = int(fit.source.rng("refit").integers(2**31))
+            model = fit.model.on(change(self.table_of(name)))
+            options = sampling_options(fit.source.trace)
+            fits[name] = model.fit(**options, random_seed=seed, progressbar=False)
+        return Stacked.of(fits)
 
     def record(self) -> dict[str, Any]:
         return {}

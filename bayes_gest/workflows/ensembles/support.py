@@ -38,6 +38,24 @@ class ResponseRange(NamedTuple):
             return np.asarray(np.maximum(values, 0.0))
         return np.asarray(np.maximum(np.round(values), 1.0 if is_logarithmic(engine) else 0.0))
 
+    @np.errstate(all="ignore")
+    def observed_as(self, y: Array, engine: Engine) -> tuple[Array, Array]:
+        """Return the least and the greatest of a candidate's values that `observe` turns into y."""
+        if self.least < 0:
+            return y, y
+        if engine.response is not None:
+            y = np.round(y) if engine.response.family.discrete else y
+            return y, y
+        half = 0.5 if self.is_whole else 0.0
+        floor = 1.0 if self.is_whole and is_logarithmic(engine) else 0.0
+        ends = np.array(
+            [np.where(y <= floor, -np.inf, y - half), np.where(y < floor, -np.inf, y + half)]
+        )
+        if self.least > 0 and not is_logarithmic(engine):
+            low = self.least / 2
+            ends = np.where(ends < low, low * (2 - low / np.maximum(ends, 0.0)), ends)
+        return ends[0], ends[1]
+
 
 def response_of(engine: Engine) -> Expression:
     """Return a candidate's response, as its formula writes it."""

@@ -171,7 +171,7 @@ def test_the_robust_filter_with_normal_shocks_is_gaussian(rng, n, m, varying, ga
     design, drift = rng.normal(size=(times, m)), scale * rng.normal(size=(times, m))
     transition, (state_cov, start_cov) = stable(rng, m), scale**2 * covariance(rng, 2, m)
     system = design, transition, state_cov, drift, start_cov, scale**2
-    laws, states, _ = robust_filter(y, *system, np.inf, np.inf, 1.0, False)
+    laws, states, _ = robust_filter(y, *system, np.inf, np.inf, 1.0, False, np.zeros(0))
     loglik, mean, cov = dense_posterior(
         y,
         design=design[:, None],
@@ -190,7 +190,7 @@ def test_the_robust_filter_with_normal_shocks_is_gaussian(rng, n, m, varying, ga
 @given(RNGS, st.integers(1, 15), st.sampled_from([1.0, 3.0, 30.0]), GAPS, SCALES)
 def test_the_robust_filter_with_known_states_has_student_errors(rng, n, degrees, gaps, scale):
     y, zero = with_gaps(rng, scale * rng.standard_t(degrees, n), gaps), np.zeros((1, 1))
-    laws = robust_filter(y, *[zero] * 5, scale**2, degrees / 2, np.inf, 1.0, True)[0]
+    laws = robust_filter(y, *[zero] * 5, scale**2, degrees / 2, np.inf, 1.0, True, np.zeros(0))[0]
     law, seen = stats.t(degrees, scale=scale), ~np.isnan(y)
     # The integral over the errors' scale is by quadrature.
     np.testing.assert_allclose(laws[0], np.nan_to_num(law.logpdf(y)), atol=1e-3)
