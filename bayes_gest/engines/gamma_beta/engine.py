@@ -451,11 +451,12 @@ class GammaBetaEngine(MarginalEngine):
         table = placed.table
         series = table.groups.codes
         is_seen = np.bincount(series, ~np.isnan(table.numbers(table.responses[0]))) > 0
-        unseen = placed.anchors[~is_seen[series[placed.anchors]] & (placed.anchors < placed.first)]
+        is_early = table.steps < len(self.observations.table.axis)
+        unseen = placed.anchors[(is_early & ~is_seen[series])[placed.anchors]]
         if self.start.is_vague and len(unseen):
             raise DataError(
                 f"{table.name_of(series[unseen[0]])} has no response, and each level has a vague "
-                "start of its own, with no population to draw one from. State the `start`, or use "
+                "start of its own, with no population to draw one from. Give `a0` and `b0`, or use "
                 "GEST with a random effect."
             )
 
