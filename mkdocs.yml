@@ -56,6 +56,8 @@ nav:
       - case_studies/7_your_own_model.md
       - case_studies/8_pooling.md
   - Questions:
+      - predicting.md
+      - effects.md
       - impact.md
       - drivers.md
       - anomalies.md
