@@ -60,6 +60,7 @@ nav:
       - effects.md
       - impact.md
       - drivers.md
+      - delayed-effects.md
       - anomalies.md
       - sensitivity.md
   - Stating a model:

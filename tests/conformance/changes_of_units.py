@@ -109,6 +109,7 @@ _COVARIATES = {
     "by_group",
 }
 _SLOPES = {"x": "mu_x", "p": "mu_p", "q": "mu_q", "u": "mu_lag(u, 1)"}
+_DISTRIBUTED = [f"mu_distributed_d_lag{lag}" for lag in range(3)]
 
 
 def has_covariates(case):
@@ -122,13 +123,13 @@ def of_the_covariates(case, size):
 
     def data(frame):
         frame = frame.copy()
-        frame[[*_SLOPES, "s"]] = size * (frame[[*_SLOPES, "s"]] + origin)
+        frame[[*_SLOPES, "s", "d"]] = size * (frame[[*_SLOPES, "s", "d"]] + origin)
         frame[["v", "r", "b"]] *= size
         return frame
 
     def params(given):
         moved = dict(given)
-        for name in set(_SLOPES.values()) & set(given):
+        for name in {*_SLOPES.values(), *_DISTRIBUTED} & set(given):
             moved[name] = given[name] / size
             _move_intercept(moved, -origin * given[name])
         for name in {"mu_varying_sd", "mu_b", "mu_b_typical", "mu_b_between"} & set(given):

@@ -60,6 +60,7 @@ TERMS = [
     Feature("holidays", "effect", "holidays('US')"),
     Feature("offsets", "effect", "offset(o)"),
     Feature("lagged covariate", "effect", "lag(u, 1)"),
+    Feature("distributed", "effect", "distributed(d, 2)", needs=("lagged covariate",)),
     Feature("lagged response", "effect", "lag({response}, 1)"),
 ]
 DATA = [

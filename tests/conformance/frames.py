@@ -38,6 +38,7 @@ def whole_rows(names, times, rng):
     for column in ["x", "v", "r", "b", "p", "q", "u"]:
         frame[column] = rng.normal(size=count)
     frame["s"] = rng.uniform(-1, 1, count)
+    frame["d"] = np.random.default_rng(count).normal(size=count)
     frame["o"] = rng.normal(0, 0.3, count)
     if "replicates" in names:
         frame = frame.loc[frame.index.repeat(rng.choice([1, 1, 2, 3], count))]

@@ -79,7 +79,8 @@ def with_carried_lags(case, frame):
     is_absent = frame.index.isin(earlier["row"]) & ~frame.index.isin(recorded(case, earlier)["row"])
     if not is_absent.any():
         return frame
-    return frame.assign(u=frame["u"].mask(is_absent).groupby(frame["g"]).ffill().fillna(0.0))
+    lagged = frame[["u", "d"]].apply(lambda column: column.mask(is_absent))
+    return frame.assign(**lagged.groupby(frame["g"]).ffill().fillna(0.0))
 
 
 def normal_scores(case, frame, formula=None, unsaid=(), **options):
@@ -152,7 +153,11 @@ def test_so_do_they_with_an_effect_for_each_time_that_is_left_unsaid(case):
     assert_standard_normal(scores)
 
 
-@each_case("lagged covariate", quick=lambda case: "GaussianSSM" in case or "GLARMA" in case)
+@each_case(
+    "lagged covariate",
+    where=lambda case: "distributed" not in case,  # whose lag 1 also hides the row after the gap
+    quick=lambda case: "GaussianSSM" in case or "GLARMA" in case,
+)
 def test_a_lag_of_a_time_with_no_row_takes_the_last_value(case):
     """The forecast is as if the row were there, with that value and no response."""
     earlier, later, horizon = split(case, case.simulated(), 1)

@@ -184,9 +184,9 @@ def maximum(case):
     return quietly(case.model(with_a_maximum(case)).mle)
 
 
-@each_change(where=lambda case: "sparse" not in case and "holidays" not in case)
+@each_change(where=lambda case: {"sparse", "holidays", "distributed"}.isdisjoint(case.features))
 def test_the_estimate_moves_with_the_units(case, name):
-    """`sparse` and `holidays` are priors, so they have no maximum likelihood."""
+    """`sparse`, `holidays` and `distributed` are priors, so they have no maximum likelihood."""
     change = CHANGES[name][0](case)
     model = case.model(change.data(with_a_maximum(case)), change.formula, **change.options)
     found = quietly(model.mle)

@@ -46,6 +46,10 @@ _IN_THE_PREDICTORS_UNITS = {
     "mu_q": 0.01,
     "mu_holidays_sd": 0.3,
     "mu_lag(u, 1)": 0.6,
+    "mu_distributed_d_lag_sd": 0.2,
+    "mu_distributed_d_lag0": 0.4,
+    "mu_distributed_d_lag1": 0.3,
+    "mu_distributed_d_lag2": -0.1,
 }
 
 
