@@ -1,17 +1,28 @@
 """Whiten a spline's constant states first, and the moving states given them.
 
-Sites that follow a moving ``sigma`` change at every gradient, and carrying a spline's twenty states
-through their recursion costs ten times all the rest. Its square also loses every digit where sigma
-nearly vanishes. So the constants keep the Gaussian that the pilot found for them, with the moving
-states integrated out, and only the moving states follow the sites.
+Carrying a spline's twenty states through the recursion costs ten times all the rest of a gradient.
+Its square also loses every digit where a moving ``sigma`` nearly vanishes. So the constants keep
+the sites that the pilot found for them, with the moving states integrated out, and only the moving
+states follow the other parameters.
 """
 
 from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, matmul
+from bayes_gest.arrays import (
+    Array,
+    Hold,
+    Tensor,
+    Values,
+    is_symbolic,
+    keep,
+    linear_map,
+    matmul,
+    namespace,
+)
 from bayes_gest.inference.nuts import Sites
+from bayes_gest.inference.target import ByProduct, Holder
 from bayes_gest.ops.states import WHITEN
 from bayes_gest.structure.states import Dynamics, States
 from bayes_gest.structure.whitened import Given, Moving, WhitenedStates
@@ -31,9 +42,9 @@ def _constants(states: States) -> tuple[Array, Array]:
 
 
 def can_split(states: States) -> bool:
-    """Tell whether there are both kinds of state, and the constants can be drawn first."""
+    """Tell whether there are constant states, which can be drawn first."""
     is_constant, is_column = _constants(states)
-    if states.p > 1 or is_constant.all() or not is_constant.any():
+    if states.p > 1 or not is_constant.any():
         return False
     is_steady = not np.isin(states.diffuse, states.free).any()
     return is_steady and bool(is_constant.sum() == is_column.sum())
@@ -58,13 +69,15 @@ class SplitStates(WhitenedStates):
         )
         # A level's wide start leans on the spline's slope. Its path counts as the slope's effect.
         wide = states.wide[:, is_column[states.start_shocks :]]
-        self._lean = wide[rows] @ np.linalg.pinv(wide[self._constant])
+        leaning = wide[rows] @ np.linalg.pinv(wide[self._constant])
+        self._placement = np.eye(states.size)[:, self._constant]
+        self._placement[rows] = leaning
         design = np.broadcast_to(states.design[:, 0], (self.n, states.size))
         self._effects = design[:, self._constant]
-        leaning = self._lean
+        transition = transitions[0][np.ix_(rows, rows)]
         for t in range(self.n):
             self._effects[t] += design[t, rows] @ leaning
-            leaning = transitions[0][np.ix_(rows, rows)] @ leaning
+            leaning = transition @ leaning
         self._keys = [f"{self.name}_constant_{field}" for field in _FIELDS]
 
     def no_sites(self) -> Sites:
@@ -81,12 +94,12 @@ class SplitStates(WhitenedStates):
         moving = given._replace(dynamics=self._moving_dynamics(given.dynamics))
         weight = given.weight[:, 0]
         z = np.zeros(self.size - self._count)
-        smoothed = [
-            self._whiten(moving._replace(shift=weight * effect[:, None]), z, keep)[0][:, 0]
-            for effect in self._effects.T
-        ]
         # What the moving states cannot mimic of each constant's effect.
-        residual = self._effects.T - smoothed
+        residual = self._effects.T.copy()
+        for effect in residual if len(self._rows) else ():
+            effect -= self._whiten(moving._replace(shift=weight * effect[:, None]), z, keep)[0][
+                :, 0
+            ]
         gain = residual * weight[:, 0]
         information = gain @ self._effects
         pull = residual @ given.shift[:, 0] + gain @ np.broadcast_to(given.seen[:, 0], self.n)
@@ -97,11 +110,13 @@ class SplitStates(WhitenedStates):
         self, given: Given, z: Tensor, sites: Sites, hold: Hold
     ) -> tuple[Tensor, Tensor, Given]:
         """Return the constants, their normals' log prior, and what the moving states are given."""
-        information, pull, gain = (hold(key, sites[key]) for key in self._keys)
+        information, pull = (hold(key, sites[key]) for key in self._keys[:2])
+        seen = given.seen[:, 0] * hold("", np.ones(self.n))
+        pull = pull - linear_map(sites[self._keys[2]], seen, hold, self._keys[2])
         count = self._count
         constants, terms, *_ = WHITEN.run(
             z[:count],
-            (pull - (gain * given.seen[:, 0]).sum(axis=1))[None],
+            pull[None],
             information[None],
             np.eye(count)[None],
             np.zeros((1, count, count)),
@@ -110,7 +125,7 @@ class SplitStates(WhitenedStates):
             np.ones(count),
             (),
         )
-        effect = matmul(hold("", self._effects), constants[0])[:, None]
+        effect = linear_map(self._effects, constants[0], hold)[:, None]
         moving = given._replace(
             dynamics=self._moving_dynamics(given.dynamics),
             mean=given.mean + effect,
@@ -118,21 +133,34 @@ class SplitStates(WhitenedStates):
         )
         return constants[0], terms.sum(), moving
 
+    def _in_turn(
+        self, values: Values, z: Tensor, sites: Sites, hold: Hold
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the predictor, the log prior, and the latent array less its prior mean."""
+        given = self.given(values, sites, hold)
+        constants, first_prior, moving = self._split(given, z, sites, hold)
+        start = linear_map(self._placement, constants, hold)
+        if not len(self._rows):
+            return moving.mean, first_prior, start
+        normals = z[self._count :]
+        if is_symbolic(z):
+            predictor, log_prior, shocks = self._graph(moving, normals, hold)
+        else:
+            signal, log_prior, shocks = self._whiten(moving, normals, hold)
+            predictor = moving.mean + signal
+        first = self._moving.first
+        start = start + matmul(given.dynamics.start[:, self._columns], shocks[:first])
+        return predictor, first_prior + log_prior, namespace(z).concatenate([start, shocks[first:]])
+
     def graph(
         self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        _, first_prior, moving = self._split(self.given(values, sites, hold), z, sites, hold)
-        predictor, log_prior, _ = self._graph(moving, z[self._count :], hold)
-        return predictor, first_prior + log_prior
+        predictor, log_prior, uncentred = self._in_turn(values, z, sites, hold)
+        if isinstance(hold, Holder):
+            size = self.states.size + self.size - self.first
+            hold.by_products[self.key] = ByProduct(uncentred, size, self._centred)
+        return predictor, log_prior
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
-        constants, first_prior, moving = self._split(
-            self.given(values, sites, keep), z, sites, keep
-        )
-        signal, log_prior, shocks = self._whiten(moving, z[self._count :], keep)
-        first = self._moving.first
-        start = self.states.start_centre(values).copy()
-        start[self._constant] += constants
-        start[self._rows] += moving.dynamics.start @ shocks[:first] + self._lean @ constants
-        latent = np.concatenate([start, shocks[first:]])
-        return moving.mean + signal, float(first_prior + log_prior), latent
+        predictor, log_prior, uncentred = self._in_turn(values, z, sites, keep)
+        return predictor, float(log_prior), self._centred(values, uncentred)

@@ -12,7 +12,13 @@ from bayes_gest.structure.whitened import WhitenedStates
 
 
 @pytest.mark.parametrize(
-    "terms", ["rw() + spline(x)", "spline(x) + trend() + w", "ar(1) + spline(x)"]
+    "terms",
+    [
+        "rw() + spline(x)",
+        "spline(x) + trend() + w",
+        "ar(1) + spline(x)",
+        "spline(x) + spline(w, name='b')",
+    ],
 )
 def test_at_the_pilots_values_the_map_is_as_exact_as_the_joint_one(terms):
     """If the sites are the likelihood, z is standard normal, and what is left is the evidence."""

@@ -188,6 +188,12 @@ class Layered:
         """Return the shocks at the mean of the wide start."""
         return self._shocks_at(self.predictor.start_centre(self._typical(values))[0])
 
+    def start_shocks(self, index: int, values: Values) -> Array:
+        """Return those (..., flat) that start each unit of a layer, for one value or for draws."""
+        layer = self.layers[index]
+        starts = self.predictor.start_centre(self._typical(values))[..., 0, self._starts[index]]
+        return np.linalg.solve(layer.wide[layer.diffuse], starts.T).T
+
     def simulated_centres(self, values: Values) -> list[Array]:
         """Return the shocks whose level puts the predictor about the data's centre."""
         terms = diffuse_terms(self.layers)

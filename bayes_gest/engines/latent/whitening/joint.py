@@ -27,6 +27,8 @@ from bayes_gest.structure.unknown import Unknown
 from bayes_gest.structure.whitened import Whitened, WhitenedStates
 
 _UNROUNDED = "unrounded z"
+_SHORT = 250
+"""On so few rows the parameters are vague, and a spline's states had better follow them."""
 
 
 def whitened_parts(structure: Structure, parameters: Parameters) -> dict[str, Whitened]:
@@ -42,7 +44,8 @@ def whitened_parts(structure: Structure, parameters: Parameters) -> dict[str, Wh
         follows_sigma = is_scale and name == "mu" and not structure.is_gaussian
         follows_shapes = shapes if name == "sigma" else []
         if structure.table.is_series:
-            is_split = follows_sigma and "sigma" in parts and can_split(part.states)
+            follows_path = follows_sigma and "sigma" in parts
+            is_split = (follows_path or structure.n > _SHORT) and can_split(part.states)
             kind = SplitStates if is_split else WhitenedStates
             parts[name] = kind(
                 part.states, follows_sigma=follows_sigma, follows_shapes=follows_shapes

@@ -9,6 +9,7 @@ posterior.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.engines.latent.whitening.curvature import EarlierLayers
 from bayes_gest.inference.nuts import Sites
+from bayes_gest.inference.target import ByProduct, Holder
 from bayes_gest.ops.panel import CHAIN_WHITEN
 from bayes_gest.structure.whitened import Whitened
 
@@ -175,14 +177,24 @@ class WhitenedLayers(Whitened):
     def graph(
         self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        return self._whiten(values, z, sites, hold)[:2]
+        predictor, log_prior, shocks = self._whiten(values, z, sites, hold)
+        if isinstance(hold, Holder):
+            for index, layer in enumerate(self.layers):
+                centred = partial(self._centred, index)
+                hold.by_products[layer.key] = ByProduct(shocks[index], layer.count, centred)
+        return predictor, log_prior
+
+    def _centred(self, index: int, values: Values, shocks: Array) -> Array:
+        """Add the mean of a wide start to a layer's shocks, in place, for one value or draws."""
+        layer = self.layers[index]
+        if layer.diffuse and not self.flat:
+            shocks[..., layer.flat_places] += self.part.start_shocks(index, values)[..., None, :]
+        return shocks
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
         predictor, log_prior, shocks = self._whiten(values, z, sites, keep)
-        latent = np.concatenate(shocks)
-        if not self.flat:
-            latent += np.concatenate(self.part.centres(values))[:, 0]
-        return predictor, float(log_prior), latent
+        centred = [self._centred(index, values, x) for index, x in enumerate(shocks)]
+        return predictor, float(log_prior), np.concatenate(centred)
 
     def stored(self, latent: Array) -> dict[str, Array]:
         ends = np.cumsum([layer.count for layer in self.layers])
