@@ -351,8 +351,8 @@ class LatentEngine(FamilyEngine):
         draws = self._filled(draws)
         if not self.structure.layers:
             return self.conditional_density(draws, self.structure.with_parameter_paths(draws, {}))
-        if learnt is None and (chain := OneChainFilter.of(self.structure)):
-            return chain.log_density(draws)
+        if chain := OneChainFilter.of(self.structure):
+            return chain.log_density(draws, learnt)
         densities = self._filter.log_density(draws, learnt)
         return corrected(densities, self.correction) if learnt is None else densities
 
@@ -360,8 +360,8 @@ class LatentEngine(FamilyEngine):
         draws = self._filled(draws)
         if not self.structure.layers:
             return self._independent(self.structure.with_parameter_paths(draws, {}))
-        if learnt is None and (chain := OneChainFilter.of(self.structure)):
-            return chain.one_step(draws)
+        if chain := OneChainFilter.of(self.structure):
+            return chain.one_step(draws, learnt)
         return self._filter.one_step(draws, learnt)
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.engines.latent.one_chain import OneChainFilter
 from bayes_gest.engines.latent.steps import LatentSteps
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.families import get
@@ -40,8 +41,11 @@ def diffuse_rows(structure: Structure, parameters: Parameters) -> Array:
     for part in structure.dynamic.values():
         gaussian = replace(structure, response=normal, parts={"mu": part}, is_gaussian=True)
         values = {**draw, "sigma": part.predictor.scale.size}
-        steps = LatentSteps(gaussian)
-        filters = (MixtureFilter(steps, Resolution(correlated=False), x) for x in (1e2, 1e3))
+        filters = (
+            OneChainFilter.of(gaussian, wider)
+            or MixtureFilter(LatentSteps(gaussian), Resolution(correlated=False), wider)
+            for wider in (1e2, 1e3)
+        )
         narrow, wide = (x.one_step(values, structure.n).variance[0, :, 0] for x in filters)
         marks |= wide > 10 * narrow
     return marks

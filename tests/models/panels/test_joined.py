@@ -29,7 +29,10 @@ LAYERED = [
 def stated(terms, continuous=False):
     frame = random_panel(1, continuous=continuous, replicates=True)
     engine = model_of(terms, frame, continuous, replicates=True).engine
-    return frame, engine, engine.parameters.complete(CASES[terms][0] | {"sigma": 0.8})
+    parameters = engine.parameters
+    if terms not in CASES:
+        return frame, engine, parameters.constrain(parameters.start())[0]
+    return frame, engine, parameters.complete(CASES[terms][0] | {"sigma": 0.8})
 
 
 def hours(times, series=3):
@@ -84,19 +87,36 @@ def test_a_gaussian_panel_of_few_series_samples_no_states(terms):
     assert_allclose(gradient, slopes, atol=1e-5)
 
 
+@pytest.mark.parametrize("learnt", [None, 40])
 @pytest.mark.parametrize("has_starts", [False, True])
-@pytest.mark.parametrize("terms", ["rw(by=g)", *LAYERED[1:3]])
-def test_the_compiled_scores_are_those_of_the_mixture_filter(terms, has_starts):
+@pytest.mark.parametrize("terms", ["(1 + x | g)", "rw(by=g)", *LAYERED[1:3]])
+def test_the_compiled_scores_are_those_of_the_mixture_filter(terms, has_starts, learnt):
     _, engine, values = stated(terms)
     draws = {name: np.asarray(value)[None] for name, value in values.items()}
     if has_starts:
         draws |= engine.starts(draws, np.random.default_rng(0))
     rows = engine.observations.observed if has_starts else engine.scored
     chain = OneChainFilter.of(engine.structure)
-    wanted = engine._filter.log_density(draws)
-    assert_allclose(chain.log_density(draws)[:, rows], wanted[:, rows], atol=1e-5)
-    for found, wanted in zip(chain.one_step(draws), engine._filter.one_step(draws), strict=True):
-        assert_allclose(found[:, rows], wanted[:, rows], rtol=1e-5, atol=1e-5)
+    found, wanted = (
+        [x.log_density(draws, learnt), *x.one_step(draws, learnt)] for x in (chain, engine._filter)
+    )
+    for ours, theirs in zip(found, wanted, strict=True):
+        assert_allclose(ours[:, rows], theirs[:, rows], rtol=1e-5, atol=1e-5)
+
+
+def test_one_draw_at_a_time_has_the_mean_and_the_spread_of_the_dense_regression():
+    _, engine, values = stated(LAYERED[2])
+    mu = engine.structure.parts["mu"]
+    problem = mu.chains(values, flat=True), engine.structure.noise(values)
+    y = engine.structure.response.y[:, None]
+    dense = Solver(*problem)
+    sd = np.linalg.norm(np.hstack([np.concatenate(root) for root in dense.roots()]), axis=1)
+    solver = mu.solver(*problem)
+    rng = np.random.default_rng(0)
+    draws = np.hstack([np.concatenate(solver.draw(y, 1, rng)) for _ in range(2000)])
+    z = (draws - np.concatenate(dense.means(y))) / sd[:, None]
+    assert np.abs(z.mean(axis=1)).max() < 4.5 / np.sqrt(2000)
+    assert np.abs(z.var(axis=1) - 1).max() < 4.5 * np.sqrt(2 / 2000)
 
 
 @pytest.mark.parametrize("terms", LAYERED[1:3])
@@ -140,6 +160,13 @@ def test_a_year_of_hours_takes_no_dense_matrix(terms):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8760**2
+
+
+def test_the_diffuse_rows_wait_for_a_late_series_and_a_late_covariate():
+    frame = hours(400, 2).query("g == 0 or t >= 250").eval("x = 1.0 * (t >= 320)")
+    model = model_of("rw(by=g) + varying(x)", frame)
+    rows = model.engine.observations.table.steps[~model.engine.scored]
+    assert rows.tolist() == [0, 250, 320, 320]
 
 
 def test_many_long_series_with_a_shared_path_are_refused_with_the_way_out():

@@ -104,11 +104,11 @@ class JoinedLayers:
         widths = np.bincount(shock_steps, minlength=len(kind))
         self._columns = self._shock_places - (widths.cumsum() - widths)[shock_steps]
 
-        row_steps = np.searchsorted(times, layers[0].table.steps, side="right")
+        self.row_steps = np.searchsorted(times, layers[0].table.steps, side="right")
         flat = (np.arange(len(kind)) == 0) * np.count_nonzero(~is_proper)
-        row_ends = np.bincount(row_steps, minlength=len(kind)).cumsum()
+        row_ends = np.bincount(self.row_steps, minlength=len(kind)).cumsum()
         self._layout = np.column_stack([self._kind, widths, flat, row_ends])
-        self._rows = np.argsort(row_steps, kind="stable")
+        self._rows = np.argsort(self.row_steps, kind="stable")
 
     def _states(self, index: int, units: Array) -> Array:
         """Return where some units of a layer lie in the joined state, (units, their states)."""

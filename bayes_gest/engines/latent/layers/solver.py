@@ -22,6 +22,7 @@ from bayes_gest.kernels.panel.filter import (
     chain_filter,
     precision_times,
 )
+from bayes_gest.kernels.panel.whiten import chain_whiten
 
 type Shocks = list[Array]
 """Each layer's shocks, (K, C) for C columns."""
@@ -29,6 +30,8 @@ type Shocks = list[Array]
 _BLOCK = 2**21
 _MOST_EXACT = 4000
 _RANDOM = 1000
+_LEAST_NOISE = 1e-8
+"""Below this share of the observations' variance, a row's weight would cost too many digits."""
 
 
 class FilterRecord(NamedTuple):
@@ -172,7 +175,7 @@ class Solver:
         shocks, residuals = self.regress(columns)
         score, starts = self._fit_last(residuals)
         last = starts + self.last.gathered(score) * ~self._is_last_flat[:, None]
-        return [*shocks, last] if self.joined is None else self.joined.by_layer(last)
+        return [*shocks, *self._by_layer(last)]
 
     @property
     def normaliser(self) -> float:
@@ -201,21 +204,37 @@ class Solver:
         return int(self._ends[-1]) + len(self.noise)
 
     def deviations(self, normals: Array) -> Shocks:
-        """Map standard normals (width, C) to draws less their mean, as Durbin and Koopman do."""
+        """Map standard normals (width, C) to draws less their mean."""
+        return self._drawn(0.0, normals)
+
+    def draw(self, y: Array, count: int, rng: Rng) -> Shocks:
+        """Draw from the posterior given observations: (N, 1), or (N, count) if they differ."""
+        is_noisy = self.noise[self.seen].min() > _LEAST_NOISE * y[self.seen].var()
+        if count == 1 and is_noisy and not self.others:
+            return self._whitened(y[:, 0], rng)
+        return self._drawn(y, rng.standard_normal((self.width, count)))
+
+    def _whitened(self, y: Array, rng: Rng) -> Shocks:
+        """Make one draw in a third of the time, by a recursion that needs noise in every row."""
+        weight = self.seen / np.where(self.seen, self.noise, 1.0)
+        normals = rng.standard_normal(len(self._is_last_flat))
+        shocks = chain_whiten(normals, np.where(self.seen, weight * y, 0.0), weight, *self.last)[2]
+        return self._by_layer(shocks[:, None])
+
+    def _by_layer(self, shocks: Array) -> Shocks:
+        """Share the last chain's shocks among the layers that it has."""
+        return [shocks] if self.joined is None else self.joined.by_layer(shocks)
+
+    def _drawn(self, y: Array | float, normals: Array) -> Shocks:
+        """Add to prior draws the mean given y less their responses, as Durbin and Koopman do."""
         *parts, errors = np.split(normals, self._ends)
         prior = [
             layer_shocks * ~flat[:, None]
             for layer_shocks, flat in zip(parts, self.is_flat, strict=True)
         ]
-        y = signal_of(self.chains, prior) + np.sqrt(self.noise)[:, None] * errors
-        return [
-            layer_shocks - mean for layer_shocks, mean in zip(prior, self.means(y), strict=True)
-        ]
-
-    def draw(self, y: Array, count: int, rng: Rng) -> Shocks:
-        """Draw from the posterior given observations: (N, 1), or (N, count) if they differ."""
-        deviations = self.deviations(rng.standard_normal((self.width, count)))
-        return [mean + deviation for mean, deviation in zip(self.means(y), deviations, strict=True)]
+        simulated = signal_of(self.chains, prior) + np.sqrt(self.noise)[:, None] * errors
+        means = self.means(y - simulated)
+        return [layer_shocks + mean for layer_shocks, mean in zip(prior, means, strict=True)]
 
     def roots(self) -> Iterator[Shocks]:
         """Yield the columns of a factor of the posterior covariance; a random one if large."""
