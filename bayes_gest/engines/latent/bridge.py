@@ -74,7 +74,7 @@ class Bridge:
         places = np.searchsorted(cells, fitted.unit * len(axis) + fitted_times, side="right") - 1
         held, self._sources = np.unique(places, return_index=True)
         self._is_held = np.isin(np.arange(len(cells)), held)
-        self.is_whole = bool(self._is_held.all())
+        self._is_whole = bool(self._is_held.all())
 
         counts = self._is_held.cumsum()
         earlier_units = (counts - self._is_held)[layer.is_first][layer.unit]
@@ -87,8 +87,8 @@ class Bridge:
 
     def states(self, values: Values, chain: LayerChain, shocks: Array, rng: Rng) -> Array:
         """Draw the states (steps, m, C), given the fitted layer's ``chain`` and its shocks."""
-        held = states_of(chain, shocks)[self._sources]
-        if self.is_whole:
+        held = states_of(chain, shocks).take(self._sources, axis=0)
+        if self._is_whole:
             return held
         layer = self._layer
         longer = layer.chain(values, flat=False)
@@ -120,7 +120,9 @@ class Bridge:
         cov = whole_step @ whole_step.mT
         variances = np.einsum("jii->ji", cov)
         variances += _RIDGE * variances + (variances == 0)
-        return np.asarray(transition.mT @ np.linalg.solve(cov, miss)).reshape(-1, count)
+        # LAPACK would be called for each step.
+        scaled = miss / cov if self._layer.size == 1 else np.linalg.solve(cov, miss)
+        return np.asarray(transition.mT @ scaled).reshape(-1, count)
 
     @cached_property
     def _is_stationary(self) -> Array:

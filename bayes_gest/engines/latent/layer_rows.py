@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Rng, keep
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.data import Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.latent.bridge import Bridge
 from bayes_gest.engines.latent.layer_paths import LayerDrawer, refuse_new_starts
-from bayes_gest.engines.latent.layers.components import Component, Effects, Path
+from bayes_gest.engines.latent.layers.components import Component, Effects, Factors, Path
 from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.structure.prediction.drawer import AtAnchors, RowDrawer, fixed_columns, fixed_slopes
@@ -46,7 +46,8 @@ class LayerRows(RowDrawer):
         states = sum(len(layer.unit) * layer.size for layer in longer.layers)
         by_row = sum(len(part.coefficients) for part in longer.parts.values() if part.pooled)
         by_row += sum(x.size for x in self._designs if _reads_covariates(x))
-        self.width = (states + longer.n * by_row) // 4 + longer.n
+        widest = max((layer.size for layer in longer.layers if layer.moves), default=0)
+        self.width = (states + longer.n * (by_row + widest)) // 4 + longer.n
 
     def columns(self, table: Table) -> dict[str, list[Array]]:
         return {
@@ -93,37 +94,33 @@ class LayerRows(RowDrawer):
         """Return each predictor's signal (S, A), and the states (S, 1 or A, k) that are slopes."""
         longer = self._longer
         series = longer.groups.codes[anchors]
-        designs = {component: design[anchors] for component, design in self._designs.items()}
-        steps = {layer: layer.step[anchors] for layer in longer.layers}
-        signals = defaultdict[str, list[Array]](list)
-        slopes = defaultdict[Component, list[Array]](list)
+        by_layer = defaultdict[Layer, list[Array]](list)
         for batch in self._drawer.posterior(draws, rng) if longer.layers else ():
             for name, part in longer.dynamic.items():
-                signal = np.zeros((batch.size, len(anchors)))
-                layers = zip(
-                    part.layers,
-                    self._bridges[name],
-                    batch.chains[name],
-                    batch.shocks[name],
-                    strict=True,
+                given = zip(
+                    self._bridges[name], batch.chains[name], batch.shocks[name], strict=True
                 )
-                for layer, bridge, chain, shocks in layers:
-                    states = bridge.states(batch.values, chain, shocks, rng)
-                    for component, place in zip(layer.components, layer.places, strict=True):
-                        design = component.loaded(designs[component], batch.values, series, keep)
-                        if _is_common(layer, component):
-                            at_rows = states[:1, place]
-                            signal += (design @ at_rows[0]).T
-                        else:
-                            at_rows = states[:, place][steps[layer]]
-                            signal += np.einsum("ak,akc->ca", design, at_rows)
-                        if _reads_covariates(component):
-                            slopes[component].append(at_rows.transpose(2, 0, 1))
-                signals[name].append(signal)
-        return (
-            {name: np.concatenate(batches) for name, batches in signals.items()},
-            {component: np.concatenate(batches) for component, batches in slopes.items()},
-        )
+                for layer, (bridge, chain, shocks) in zip(part.layers, given, strict=True):
+                    by_layer[layer].append(bridge.states(batch.values, chain, shocks, rng))
+
+        signals = dict.fromkeys(longer.dynamic, np.zeros((1, len(anchors))))
+        slopes = {}
+        for layer, batches in by_layer.items():
+            states = np.concatenate([batch.transpose(2, 0, 1) for batch in batches])
+            for component, place in zip(layer.components, layer.places, strict=True):
+                design = self._designs[component][anchors]
+                if _is_common(layer, component):
+                    at_rows = states[:, :1, place]
+                    signal = at_rows[:, 0] @ design.T
+                else:
+                    at_rows = states[..., place].take(layer.step[anchors], axis=1)
+                    if isinstance(component, Factors):
+                        design = draws[f"{component.term.name}_loading"][:, series]
+                    signal = np.einsum("...k,...k->...", at_rows, design)
+                signals[layer.name] = signals[layer.name] + signal
+                if _reads_covariates(component):
+                    slopes[component] = at_rows
+        return signals, slopes
 
 
 def _is_common(layer: Layer, component: Component) -> bool:

@@ -158,7 +158,7 @@ class Asking:
         engine = self.engine
         needed = {*engine.links, "sigma", "volatility"}
         paths = {
-            name: path[:, change.places]
+            name: path.take(change.places, axis=1)
             for name, path in drawn.paths.items()
             if name in needed and name not in drawn.predictors
         }

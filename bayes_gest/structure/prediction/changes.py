@@ -107,7 +107,7 @@ class Change(NamedTuple):
 
     def predictors(self, drawn: AtAnchors) -> dict[str, Array]:
         """Return each predictor (S, R, p) at those rows."""
-        predictors = {name: x[:, self.places] for name, x in drawn.predictors.items()}
+        predictors = {name: x.take(self.places, axis=1) for name, x in drawn.predictors.items()}
         for name, block, changed, change in self.columns:
             slopes = drawn.slopes[name][block][:, :, changed]
             if slopes.shape[1] == 1:

@@ -24,7 +24,8 @@ from bayes_gest.terms.predictor import Predictor
 class Continuable(NamedTuple):
     """Paths given all the data, and ``draws`` whose forecast goes on from those very paths.
 
-    ``last`` has each predictor's states (S, m) at the last row.
+    A term's own path may be left out unless the term has a covariate. ``last`` has each predictor's
+    states (S, m) at the last row, if one has.
     """
 
     paths: Paths

@@ -84,7 +84,7 @@ class PathDrawer(RowDrawer):
                 forecast, later = self._past.simulate(draws, numbers)
             stretches.append((later, later_anchors))
         paths = {
-            name: np.concatenate([stretch[name][:, rows] for stretch, rows in stretches], axis=1)
+            name: np.concatenate([x[name].take(rows, axis=1) for x, rows in stretches], axis=1)
             for name in stretches[0][0]
             if name in stretches[-1][0]
         }

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
+from bayes_gest.inference.records import Trace
 from tests.models.panels.test_dense import CASES, WHOLE_STEPS, model_of
-from tests.support.panels import Rows, random_panel
+from tests.support.panels import Piece, Rows, random_panel
 from tests.support.stated import estimate_at, fit_at
 
 SIGMA = 0.3
@@ -140,3 +141,41 @@ def test_an_intervention_keeps_its_time_when_others_come_between():
     times = [0.5, 1.5, 2.5, 3.5, 5.0, 6.0, 6.5, 9.0]
     mu = estimate_at(model, params).predict({"t": times})["mu"].values[0, 0]
     assert mu == pytest.approx([1, 1, 1, 5, 5, 5.5, 5.75, 7])
+
+
+@pytest.mark.parametrize("terms", ["rw() + x", "ar(1) + x", "x"])
+def test_one_state_is_drawn_for_all_the_draws_at_once(terms):
+    frame = random_panel(3, groups=1).sort_values("t", ignore_index=True)
+    frame.loc[:1, "y"] = np.nan
+    rows = asked_rows(frame, 0, continuous=False, has_new=False, may_lead=True)[["t", "x"]]
+    both = pd.concat([frame, rows], ignore_index=True)
+    params, piece = {
+        "rw() + x": ({"mu_rw_sd": 0.4}, Rows(both).walk(0.4)),
+        "ar(1) + x": (
+            {"mu_intercept": 0.0, "mu_ar_sd": 0.5, "mu_ar_phi": -0.7},
+            Rows(both).ar(0.5, -0.7),
+        ),
+        "x": ({"mu_intercept": 0.0}, Piece()),
+    }[terms]
+    model = bg.GaussianSSM(f"y ~ {terms}", frame, time="t")
+    draws = estimate_at(model, params | {"mu_x": 0.7, "sigma": SIGMA}).predict(rows, random_seed=0)
+    mean, cov = conditional(both["y"], [piece, Piece(mean=0.7 * both["x"])], SIGMA)
+    last = slice(-len(rows), None)
+    assert_normal(draws["y"].values[0], mean[last], cov[last, last])
+
+
+def test_a_posterior_s_draws_are_each_given_their_own_parameters():
+    """Neighbouring draws are solved as one chain, so they alternate between two values."""
+    frame = random_panel(1, continuous=True)
+    rows = asked_rows(frame, 0, continuous=True, has_new=False, may_lead=True)
+    both = pd.concat([frame, rows], ignore_index=True)
+    model = model_of("rw(by=g) + x", frame, True)
+    values = {"mu_rw_sd": [0.2, 1.5], "mu_x": [1.0, -2.0], "sigma": [0.6, 0.1]}
+    draws = {name: np.tile(pair, (1, 1500)) for name, pair in values.items()}
+    trace = Trace(draws, {"lp": np.zeros((1, 3000))}, attrs={"method": "laplace", "seed": 0})
+    drawn = bg.Fit(model, trace).predict(rows, random_seed=0)["y"].values[0]
+    last = slice(-len(rows), None)
+    for index, (sd, slope, sigma) in enumerate(zip(*values.values(), strict=True)):
+        pieces = [Rows(both, "g").walk(sd), Piece(mean=slope * both["x"])]
+        mean, cov = conditional(both["y"], pieces, sigma)
+        assert_normal(drawn[index::2], mean[last], cov[last, last])
