@@ -128,6 +128,7 @@ def test_the_posterior_needs_no_filter(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This fit may be unreliable")  # Few draws keep it quick.
 def test_a_level_with_a_moving_scale_has_the_waic_of_every_draw():
     inflation = bg.datasets.load("us_inflation").iloc[:150, 0].rename("y").reset_index(drop=True)
     fit = bg.GEST("y ~ rw()", inflation, sigma="rw()").fit(
