@@ -229,3 +229,14 @@ def test_independent_errors_fail_the_variance_ratio_at_its_level(times, steps):
     ratios, chances = np.transpose([variance_ratio(own, steps) for own in noise])
     assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios))
     assert stats.binomtest((chances < 0.025).sum(), len(noise), 0.025).pvalue > 0.001
+
+
+def test_an_automatic_ensemble_is_sampled_as_auto_itself_would():
+    data = series()
+    result = bg.impact(bg.auto("y ~ x", data, progressbar=False), data.index[START])
+    direct = bg.auto("y ~ x", data[:START], progressbar=False)
+    found, expected = (
+        {fit.source.trace.attrs["method"] for fit in ensemble.fits.values()}
+        for ensemble in (result.fit, direct)
+    )
+    assert found == expected

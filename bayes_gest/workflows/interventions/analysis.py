@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any
 
 from bayes_gest.arguments import Seed
+from bayes_gest.progress import shows_progress
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.interventions.counterfactual import Study
 from bayes_gest.workflows.interventions.effects import Impact
@@ -11,6 +12,7 @@ from bayes_gest.workflows.interventions.schedule import read_schedule
 from bayes_gest.workflows.sampling import check_options, start_seed
 
 
+@shows_progress
 def impact(
     model: Any,
     start: Any = None,
@@ -71,6 +73,6 @@ def impact(
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"`level` must be between 0 and 1, such as 0.95, not {level!r}.")
     check_options(options)
-    options["progressbar"] = progressbar
     schedule = read_schedule(model.engine.observations.table, start, end, treated)
-    return Impact(Study(model, start_seed(random_seed), options, members), schedule, float(level))
+    study = Study(model, start_seed(random_seed), options, members, progressbar)
+    return Impact(study, schedule, float(level))

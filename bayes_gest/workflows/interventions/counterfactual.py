@@ -75,6 +75,8 @@ class Study:
     options: Mapping[str, Any]
     members: Members | None = None
     """An ensemble to use in place of the model, which is then its first member."""
+    progressbar: bool = False
+    """It is no option of the fit, since any option makes `auto` sample every candidate by NUTS."""
 
     @property
     def table(self) -> Table:
@@ -112,10 +114,12 @@ class Study:
             responses = self.members.responses
             draws = self.members.ahead(blind_members, len(table), rng).responses[None]
         elif len(affected) == len(table) - len(blind.engine.observations) and not len(controls):
-            fit = blind.fit(**self.options, random_seed=seed)
+            fit = blind.fit(**self.options, random_seed=seed, progressbar=self.progressbar)
             draws = _forecast(fit, hidden, affected, rng)
         else:
-            fit = blind.on(hidden).fit(**self.options, random_seed=seed)
+            fit = blind.on(hidden).fit(
+                **self.options, random_seed=seed, progressbar=self.progressbar
+            )
             draws = _impute(fit, hidden, affected, rng)
 
         flat = draws.reshape(-1, *draws.shape[2:])

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.errors import DataError, warn
-from bayes_gest.progress import progress
+from bayes_gest.progress import is_shown, progress, shows_progress
 from bayes_gest.results import plots
 from bayes_gest.results.forecasting import precision
 from bayes_gest.workflows.interventions import words
@@ -41,6 +41,7 @@ class Impact:
     ) -> None:
         counterfactual = study.run(schedule)
         self._study = study
+        self._progressbar = is_shown()
         self._counterfactual = counterfactual
         self.fit = counterfactual.fit
         self.level = level
@@ -154,7 +155,8 @@ class Impact:
         )
         return plots.render(layout, ax)
 
-    def placebo(self, n: int = 5) -> pd.DataFrame:
+    @shows_progress
+    def placebo(self, n: int = 5, *, progressbar: bool | None = None) -> pd.DataFrame:
         """Run the same analysis at earlier starts, where there was no intervention to find.
 
         Each run is as long as the real one, but no longer than a third of the time before it, and
@@ -165,6 +167,8 @@ class Impact:
         ----------
         n : int
             How many runs. Each fits the model again.
+        progressbar : bool, optional
+            Whether to show progress. By default, as `impact` did.
 
         Returns
         -------
@@ -183,10 +187,10 @@ class Impact:
             raise DataError(f"The {first} times before the start have room for {room} placebos.")
         lowest = max(first - count * length, earliest)
         starts = np.linspace(lowest, first - length, count).round().astype(int).tolist()
-        quiet = replace(study, options={**study.options, "progressbar": False})
+        quiet = replace(study, progressbar=False)
         times = study.table.axis.index
         rows = {}
-        with progress("Placebos", count, study.options["progressbar"]) as report:
+        with progress("Placebos", count, is_shown()) as report:
             for start in starts:
                 try:
                     run = Impact(quiet, schedule.moved(start, length), self.level, is_placebo=True)
