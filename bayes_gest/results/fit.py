@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, flag
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.data.reading.revising import continues
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, warn
 from bayes_gest.inference.records import Trace
@@ -289,15 +290,18 @@ class Fit(Result):
 
     @shows_progress
     def update(self, new_rows: Any, *, progressbar: bool | None = None) -> Self:
-        """Return the fit with later rows added, and the same priors. This fit is left as it is.
+        """Return the fit with more rows, and the same priors. This fit is left as it is.
 
-        The draws are reweighted by how well each predicted the new rows. The model is sampled
-        again, with the same settings, when Pareto k says that the weights cannot be trusted.
+        The draws are reweighted by how well each predicted rows after the last time. The model is
+        sampled again, with the same settings, when Pareto k says that the weights cannot be
+        trusted, or when an earlier time has changed.
 
         Parameters
         ----------
         new_rows : DataFrame, Series, dict, array or xarray object
-            The responses and covariates at times after the last.
+            The responses and covariates at any times, of fitted or new series. A row that was
+            fitted is revised, and keeps each value that is left out or missing here. With
+            ``replicates``, a row is one more, unless a column ``replicate`` says which it revises.
 
         Examples
         --------
@@ -308,12 +312,19 @@ class Fit(Result):
         >>> fit.update(nile.iloc[-2:]).states().sizes["time"]
         100
         """
-        table = self.source.model.inputs.append(self._engine.observations.table, new_rows)
-        if (reweighted := self.source.reweighted(table)) is not None:
+        earlier = self._engine.observations.table
+        table = self.source.model.inputs.append(earlier, new_rows)
+        if not continues(table, earlier):
+            model = self.source.model.restated(table)
+        elif len(table) == len(earlier):
+            return self
+        elif (reweighted := self.source.reweighted(table)) is not None:
             return cast(Self, reweighted)
+        else:
+            model = self.source.model.on(table)
         seed = int(self.source.rng(f"refit {len(table)}").integers(2**31))
         options = sampling_options(self.source.trace)
-        return self.source.model.on(table).fit(**options, random_seed=seed, progressbar=False)
+        return model.fit(**options, random_seed=seed, progressbar=False)
 
     @shows_progress
     def save(self, path: str | os.PathLike[str], *, progressbar: bool | None = None) -> None:

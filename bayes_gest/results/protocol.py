@@ -45,6 +45,9 @@ class StatedModel(Protocol):
     def rebuilt(self, table: Table) -> Self:
         """Make the same statement afresh, from this table alone."""
 
+    def restated(self, table: Table) -> Self:
+        """Make the same statement with the same priors, but with this table's encodings."""
+
     def specification(self) -> dict[str, Any]:
         """Return the builder, formula and options as plain data."""
 

@@ -123,7 +123,7 @@ def test_only_new_gaps_are_counted(data):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda rows: rows.shift(-1, freq="MS"), "after the last time, 1972-06"),
+        (lambda rows: rows.shift(-45, freq="D"), "1972-06-17, which is off the grid"),
         (lambda rows: rows.shift(14, freq="D"), "1972-07-15, which is off the grid"),
         (lambda rows: rows.shift(3000, freq="MS"), "calendar of 3,008 periods"),
         (lambda rows: rows.tz_localize("UTC"), "dates with a time zone"),

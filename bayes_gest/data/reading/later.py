@@ -1,6 +1,6 @@
-"""Add observed rows after a table's end."""
+"""Add observed rows to a table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,15 @@ import pandas as pd
 from bayes_gest.arrays import Array
 from bayes_gest.data.columns import Column, join
 from bayes_gest.data.limits import check_rows
+from bayes_gest.data.outcomes import code_outcomes
 from bayes_gest.data.reading.absent import as_series
+from bayes_gest.data.reading.revising import (
+    NEW,
+    REPLICATE,
+    merged,
+    refuse_replicates_sent_twice,
+    revised_rows,
+)
 from bayes_gest.data.reading.rows import SortedRows, read_columns, read_labels
 from bayes_gest.data.source import GivenRows
 from bayes_gest.data.table import Layout, Table
@@ -19,42 +27,74 @@ from bayes_gest.errors import DataError, DataWarning, warn
 
 
 def with_rows(table: Table, data: Any) -> Table:
-    """Add observed rows, all of them after the last time, and read as the first rows were."""
+    """Add observed rows at any times, read as the first rows were.
+
+    A row of a time and a series that the table has revises that one, and need not repeat the rest.
+    """
     source = later_source(table, data, table.responses)
     if not len(source):
         raise DataError("There are no new rows.")
-    for name in (*table.responses, *table.covariates):
-        if name not in source:
-            raise DataError(
-                f"The new rows have no column `{name}`, which the model uses. {source.advice(name)}"
-            )
+    _refuse_lacking(source, table.label_columns)
+    if not any(name in source for name in table.names if name not in table.label_columns):
+        _refuse_lacking(source, table.responses)
     times = _observed_times(table, source)
     labels = read_labels(source, table.label_columns, times, table)
     rows = SortedRows.of(times, table.axis.name, labels, table.layout)
-    axis, positions = table.axis.extended(rows.times)
+    axis, moved, positions = table.axis.including(rows.times)
     steps = positions[rows.places]
-    label = rows.labeller(axis, steps)
-    earlier = {name: table.column(name) for name in table.covariates if name not in labels}
+    old_steps = moved[table.steps]
+    replicates = _replicates(table, source, rows.order)
+    revised = revised_rows(table, old_steps, steps, rows.labels, replicates)
+    if (revised == NEW).any():
+        _refuse_lacking(source, (*table.responses, *table.covariates))
+    responses = [name for name in table.responses if name in source]
+    covariates = [name for name in table.covariates if name in source and name not in labels]
     columns, points = read_columns(
         source,
         rows.order,
-        label,
-        table.responses,
-        earlier,
+        rows.labeller(axis, steps),
+        responses,
+        {name: table.column(name) for name in covariates},
         table.points,
         (),
         table.censoring,
         imputed=table.imputed_columns,
     )
     warn_of_lost_thousands(table, source, columns)
-    return replace(lengthened(table, axis, columns | rows.labels, steps), points=points)
+    columns |= rows.labels
+    if steps.min() > old_steps[-1]:
+        return replace(lengthened(table, axis, columns, steps), points=points)
+    columns |= {name: table.column(name)[revised] for name in table.names if name not in columns}
+    if table.layout.replicates and replicates is None:
+        refuse_replicates_sent_twice(table, old_steps, steps, columns)
+    return replace(merged(table, axis, old_steps, steps, columns, revised), points=points)
+
+
+def _refuse_lacking(source: GivenRows, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in source:
+            raise DataError(
+                f"The new rows have no column `{name}`, which the model uses. {source.advice(name)}"
+            )
+
+
+def _replicates(table: Table, source: GivenRows, order: Array) -> Array | None:
+    """Read which replicate of its time each row is, if the rows say."""
+    if not table.layout.replicates or REPLICATE not in source or REPLICATE in table.names:
+        return None
+    numbers = pd.to_numeric(source.column(REPLICATE), errors="coerce").to_numpy(float)[order]
+    if not ((numbers >= 0) & (numbers % 1 == 0)).all():
+        raise DataError(f"`{REPLICATE}` must number the rows of each time and series from 0.")
+    return numbers.astype(np.int64)
 
 
 def later_source(table: Table, data: Any, unnamed: tuple[str, ...]) -> GivenRows:
     """Open later rows. Any of the table's columns may be in their index."""
     name = table.axis.name
     columns = [c for c in table.covariates if c != name or c in table.label_columns]
-    return GivenRows(data, unnamed, name if table.time_is_column else None, columns)
+    source = GivenRows(data, unnamed, name if table.time_is_column else None, columns)
+    code_outcomes(source, table.responses[0], table.outcomes)
+    return source
 
 
 def stated_times(table: Table, source: GivenRows) -> pd.Index | None:
@@ -75,10 +115,22 @@ def _observed_times(table: Table, source: GivenRows) -> pd.Index:
         return times
     if not table.time_is_column:
         if source.index is not None:
-            return table.axis.read(source.index)
+            return _numbered_times(table, source.index)
         if table.layout == Layout():
             return table.axis.future(len(source))
     raise DataError(f"The new rows have no column `{table.axis.name}`, which holds the time.")
+
+
+def _numbered_times(table: Table, index: pd.Index) -> pd.Index:
+    """Read an unnamed index of whole numbers, unless it may only count the new rows themselves."""
+    times = table.axis.read(index)
+    if 0 <= index.min() < len(index) and (table.axis.find(times) >= 0).any():
+        raise DataError(
+            f"The index of the new rows starts at {index.min()}, so it may only number them. If "
+            f'they revise those times, name it with rename_axis("{table.axis.name}"). If they come '
+            "after the last time, use reset_index(drop=True)."
+        )
+    return times
 
 
 def lengthened(table: Table, axis: TimeAxis, columns: Mapping[str, Column], steps: Array) -> Table:

@@ -203,15 +203,52 @@ class TimeAxis:
         strays = self.step.strays(self._times[0], times)
         strays |= np.diff(positions, prepend=len(self) - 1) < 1
         if strays.any():
-            raise DataError(
-                f"`{self.name}` is {spell_time(times[strays][0])}, which is off the grid "
-                f"that runs from {spell_time(self._times[0])} in steps of {self.step}. Correct it, "
-                'or build the model with spacing="rows".'
-            )
+            raise self._off_grid(times[strays][0])
         absent = np.setdiff1d(np.arange(len(self), positions[-1]), positions, assume_unique=True)
         if absent.size:
             joined = joined.append(self._grid(0, absent)).sort_values()
         return replace(self, _times=joined), positions
+
+    def including(self, times: pd.Index) -> tuple["TimeAxis", NDArray[np.int64], NDArray[np.int64]]:
+        """Add sorted times anywhere; return the axis, and where the old times and those are."""
+        conformed = self.conform(times)
+        if self.step.unit == "label":
+            is_later = ~conformed.isin(self._times)
+        else:
+            is_later = conformed > self._times[-1]
+        positions = np.empty(len(times), np.int64)
+        axis = self
+        if is_later.any():
+            axis, positions[is_later] = self.extended(times[is_later])
+        if is_later.all():
+            return axis, np.arange(len(self)), positions
+        earlier = axis.conform(times[~is_later])
+        wider = axis._widened(earlier[axis.find(earlier) < 0])
+        moved = wider._times.get_indexer(axis._times)
+        positions[is_later] = moved[positions[is_later]]
+        positions[~is_later] = wider.find(earlier)
+        return wider, moved[: len(self)], positions
+
+    def _widened(self, times: pd.Index) -> "TimeAxis":
+        """Add sorted times that lie before the end, and on a calendar, any steps between."""
+        if not len(times):
+            return self
+        if self.spacing == "rows":
+            joined = self._times.append(times).sort_values()
+            return self._with(joined, choose_step(joined, self.name, "rows"))
+        counts = self.step.count(self._times[0], times)
+        strays = self.step.strays(self._times[0], times) | (counts >= 0)
+        if strays.any():
+            raise self._off_grid(times[strays][0])
+        self._check_size(len(self) - int(counts[0]), times)
+        return replace(self, _times=self._grid(0, np.arange(counts[0], 0)).append(self._times))
+
+    def _off_grid(self, time: Any) -> DataError:
+        return DataError(
+            f"`{self.name}` is {spell_time(time)}, which is off the grid that runs from "
+            f"{spell_time(self._times[0])} in steps of {self.step}. Correct it, or build the model "
+            'with spacing="rows".'
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the axis in values that JSON can hold."""
