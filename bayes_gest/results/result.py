@@ -23,6 +23,7 @@ from bayes_gest.results.clusters import Clusters
 from bayes_gest.results.filtering import FilteredPaths
 from bayes_gest.results.forecasting import forecasts, predictive, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
+from bayes_gest.results.forecasting.tables import TableOptions, Tabulation
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.questions.methods import Questions
@@ -31,6 +32,7 @@ from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
 from bayes_gest.structure import Engine, OneStep, Paths
 from bayes_gest.structure.unknown import Unknown
+from bayes_gest.terms.expressions import Expression
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,6 +79,9 @@ class Result(Questions):
         *,
         times: Any = None,
         quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
+        by: str | Sequence[str] | None = None,
+        cumulative: bool = False,
+        long: bool = False,
         approximate: bool = False,
         progressbar: bool | None = None,
     ) -> pd.DataFrame:
@@ -88,31 +93,41 @@ class Result(Questions):
             As for `forecast`.
         quantiles : sequence of float
             The probabilities to tabulate.
+        by : str or sequence of str, optional
+            Columns that group a panel's series. Each path is summed over the series within them,
+            or with ``[]``, over all the series or responses.
+        cumulative : bool
+            Give running totals from the first step on.
+        long : bool
+            Give a row for each quantile, with ``quantile`` and ``value`` in place of the numbers
+            below, as forecast hubs take them.
 
         Returns
         -------
         pandas.DataFrame
             A row for each series and time: ``time``, ``series``, ``mean``, ``sd``, and a
             column such as ``97.5%`` for each quantile. A panel's also has ``group``. A mean or an
-            sd is NaN if it does not exist, or if a few draws would decide it.
+            sd is NaN if it does not exist, or if a few draws would decide it. The rows of a
+            response such as ``log(y)`` are followed by those of ``y``. Sums are of ``y`` alone.
 
         Examples
         --------
         >>> import bayes_gest as bg
         >>> estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+        >>> list(estimate.forecast_table(3, cumulative=True, long=True))
+        ['time', 'series', 'quantile', 'value']
         >>> list(estimate.forecast_table(3, quantiles=[0.05, 0.95]))
         ['time', 'series', 'mean', 'sd', '5%', '95%']
         """
-        levels = forecasts.read_quantiles(quantiles)
+        options = TableOptions.read(quantiles, by, cumulative, long)
         engine = self._chosen_engine(approximate)
         future = self._future(self.source.horizon(steps, times), data)
-        names = self._engine.observations.names
-        rows = future.index[len(self._engine.observations) :]
-        sample = self._forecast_sample().within_memory(len(rows) * len(names), "the forecast")
+        first = len(self._engine.observations)
+        width = (len(future) - first) * len(self._responses)
+        sample = self._forecast_sample().within_memory(width, "the forecast")
         forecaster = predictive.model_forecaster(engine, sample, future)
-        forecast = forecaster(predictive.predict, generator(random_seed), predictive.PATHS)
-        moments = predictive.settled_moments(forecast, forecaster, self.source.rng("moments"))
-        return predictive.tabulate(forecast, moments, rows, names, levels)
+        generators = generator(random_seed), self.source.rng("moments")
+        return Tabulation(forecaster, self._responses, future, first, *generators).table(options)
 
     @shows_progress
     def risk(
@@ -159,10 +174,9 @@ class Result(Questions):
         future = self._future(self.source.horizon(steps, None), data)
         engine = self._forecast_engine()
         sample = self._forecast_sample()
-        responses = engine.parts["mu"].predictor.responses
         unknown = Unknown.ahead(engine, future).responses
         return risk.risk_table(
-            risk.Totals(responses, future, len(engine.observations), unknown),
+            risk.Totals(self._responses, future, len(engine.observations), unknown),
             tails,
             predictive.model_forecaster(engine, sample, future),
             (rng, self.source.rng("shortfall")),
@@ -388,9 +402,9 @@ class Result(Questions):
                 steps = forecasts.default_steps(table, data) if steps is None else steps
                 forecast = self._draw_forecast(self.source.horizon(steps, None), data, random_seed)
                 if self._engine.observations.is_panel:
-                    layout = plots.panel_fan_layout(observations, forecast, groups)
+                    layout = plots.panel_fan_layout(observations, self._responses, forecast, groups)
                 else:
-                    layout = plots.fan_layout(observations, forecast)
+                    layout = plots.fan_layout(observations, self._responses, forecast)
             case _ if self._engine.observations.is_panel:
                 layout = plots.panel_prior_layout(self._engine, generator(random_seed), groups)
             case _:
@@ -412,6 +426,10 @@ class Result(Questions):
                 "</div>",
             ]
         )
+
+    @property
+    def _responses(self) -> Sequence[Expression]:
+        return self._engine.parts["mu"].predictor.responses
 
     def _equations(self) -> str:
         return "\n".join(self._engine.describe())
@@ -449,7 +467,7 @@ class Result(Questions):
         """Lay out the default plot."""
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
-        return plots.fit_layout(observations, rows, self._bands(rows))
+        return plots.fit_layout(observations, self._responses, rows, self._bands(rows))
 
     def _panel_fit_layout(self, groups: Any) -> plots.FigureLayout:
         """Lay out the default plot of a panel."""

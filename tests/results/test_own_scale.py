@@ -39,7 +39,10 @@ def test_the_column_is_the_inverse_of_the_response(left, inverse):
     (name,), tree = fit.model.engine.observations.names, fit.posterior_predictive()
     forecast = fit.forecast(3)
     assert_allclose(forecast["y"], inverse(forecast[name]))
-    assert set(fit.forecast_table(3)["series"]) == {name}
+    table = fit.forecast_table(3).set_index("series")
+    assert table.index.tolist() == [name] * 3 + ["y"] * 3
+    quantiles = table.loc[:, "2.5%":]
+    assert_allclose(quantiles.loc["y"], np.sort(inverse(quantiles.loc[name].to_numpy())))
     for group in tree.observed_data, tree.posterior_predictive, tree.predictions:
         assert_allclose(group["y"], inverse(group[name.replace("/", "_")]))
     assert_array_equal(tree.observed_data["y"], DATA["y"].dropna())

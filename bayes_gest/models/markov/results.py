@@ -95,7 +95,7 @@ class Recurring(Result):
         bands = self._bands(rows)
         smoothed = self.regimes()["probability"].values[rows]
         bands.paths.pop(REGIME, None)
-        fit = plots.fit_layout(observations, rows, bands)
+        fit = plots.fit_layout(observations, self._responses, rows, bands)
         index = observations.table.axis.index
         colours = _COLOURS[: smoothed.shape[1]]
         series = partial(self._shaded, fit.panels[0], smoothed, rows)

@@ -197,7 +197,7 @@ class RegimeFit(Fit):
         predictor = self._engine.parts["mu"].predictor
         if predictor.coefficients == (predictor.intercept,):
             bands.paths.pop("mu_intercept", None)
-        layout = plots.fit_layout(observations, rows, bands)
+        layout = plots.fit_layout(observations, self._responses, rows, bands)
         return regime_layout(layout, self.regimes(), self._count_prior())
 
     def _panel_fit_layout(self, groups: Any) -> plots.FigureLayout:

@@ -1,6 +1,6 @@
 """Plots of a panel: a small panel for each of some series, and under them what they share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,9 +13,19 @@ from bayes_gest.data.labels import find_labels
 from bayes_gest.errors import suggest
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, FigureLayout, Panel, time_axis, title
-from bayes_gest.results.plots.paths import Band, Bands, draw_data, draw_fan, prior_draws, shade
+from bayes_gest.results.plots.paths import (
+    Band,
+    Bands,
+    Shown,
+    draw_data,
+    draw_fan,
+    prior_draws,
+    shade,
+    shown_series,
+)
 from bayes_gest.structure import Observations
 from bayes_gest.structure.records import Place
+from bayes_gest.terms.expressions import Expression
 
 _SHOWN = 12
 _MOST_NAMED = 30
@@ -38,21 +48,32 @@ def series_to_draw(labels: pd.Index, groups: Any) -> Array:
 
 
 def multiples(
-    table: Any, name: str, shown: Array, draw: Callable[[Any, Array], None], wide: list[Panel]
+    table: Any,
+    name: str,
+    shown: Array,
+    draw: Callable[[Any, Array], None],
+    wide: list[Panel],
+    again: Mapping[str, Callable[[Any, Array], None]] | None = None,
 ) -> FigureLayout:
-    """Call ``draw`` with the axes and the rows of each series. One legend serves them all."""
+    """Call ``draw`` with the axes and the rows of each series. One legend serves them all.
+
+    ``again`` has, by the name of another scale, what draws each series once more on that.
+    """
     columns = {1: 1, 2: 2, 4: 2}.get(len(shown), 3)
     handles: dict[str, Any] = {}
+    other_scales = again or {}
 
-    def draw_series(ax: Any, group: int) -> None:
-        draw(ax, np.flatnonzero(table.groups.codes == group))
+    def draw_series(ax: Any, group: int, scale: str | None = None) -> None:
+        rows = np.flatnonzero(table.groups.codes == group)
+        (draw if scale is None else other_scales[scale])(ax, rows)
         keys = ":".join(table.layout.keys)
-        title(ax, f"{keys} {table.groups.labels[group]}" if keys else name)
+        label = f"{keys} {table.groups.labels[group]}" if keys else None
+        title(ax, ": ".join(filter(None, [label, scale])) or name)
         ax.tick_params(labelsize="small")
         if columns > 1 and not table.axis.has_dates:
             ax.locator_params(axis="x", nbins=4)
         handles.update(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-        if group == shown[-1]:
+        if group == shown[-1] and scale is None:
             count = len(table.groups.labels)
             heading = name if keys else None
             if keys and len(shown) < count:
@@ -68,17 +89,22 @@ def multiples(
                 title=heading,
             )
 
-    row_count = -(-len(shown) // columns)
+    narrow: list[Panel] = [
+        partial(draw_series, group=group, scale=scale)
+        for scale in (None, *other_scales)
+        for group in shown
+    ]
+    row_count = -(-len(narrow) // columns)
     heights = [3.2 if columns == 1 else 1.8] * row_count + [1.7] * len(wide)
-    panels: list[Panel] = [*(partial(draw_series, group=group) for group in shown), *wide]
+    panels: list[Panel] = [*narrow, *wide]
     return FigureLayout(panels, len(shown), columns, heights, share_x=columns > 1, wide=len(wide))
 
 
-def _draw_rows(ax: Any, observations: Observations, table: Any, rows: Array) -> Array:
+def _draw_rows(ax: Any, shown: Shown, table: Any, rows: Array) -> Array:
     """Draw the data among some rows, and return where all of those lie."""
     times = time_axis(ax, table.axis.index)[table.steps[rows]]
-    seen = rows[rows < len(observations)]
-    draw_data(ax, times[: len(seen)], observations.values[seen, 0], observations.sides[seen])
+    seen = rows[rows < len(shown.values)]
+    draw_data(ax, times[: len(seen)], shown.values[seen], shown.sides[seen])
     return times
 
 
@@ -94,9 +120,10 @@ def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> FigureLayout:
     places = engine.places()
     table = observations.table
 
-    def draw(ax: Any, rows: Array) -> None:
-        edges = np.array([*bands.mean, *bands.data])[:, rows, 0]
-        times, averaged = _by_time(_draw_rows(ax, observations, table, rows), edges)
+    def draw(shown: Shown, ax: Any, rows: Array) -> None:
+        converted = [shown.band(band, table, slice(None)) for band in (bands.mean, bands.data)]
+        edges = np.concatenate(converted)[:, rows]
+        times, averaged = _by_time(_draw_rows(ax, shown, table, rows), edges)
         lower, mean, upper, data_lower, _, data_upper = averaged
         ax.plot(times, mean, color=BLUE, linewidth=1.2, label="mean", zorder=3)
         shade(ax, times, lower, upper, 0.3, "95% for the mean")
@@ -124,9 +151,10 @@ def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> FigureLayout:
                         band=kept_band,
                     )
                 )
-    return multiples(
-        table, observations.names[0], series_to_draw(table.groups.labels, groups), draw, wide
-    )
+    written, *others = shown_series(observations, engine.parts["mu"].predictor.responses)
+    again = {other.name: partial(draw, other) for other in others}
+    chosen = series_to_draw(table.groups.labels, groups)
+    return multiples(table, written.name, chosen, partial(draw, written), wide, again)
 
 
 def _shared(ax: Any, name: str, index: pd.Index, steps: Array, band: Band) -> None:
@@ -158,17 +186,19 @@ def _effects(ax: Any, name: str, place: Place, band: Band) -> None:
     ax.set_title("lines: 95% for each effect", loc="right", fontsize="small", color=GREY)
 
 
-def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any) -> FigureLayout:
+def panel_fan_layout(
+    observations: Observations, responses: Sequence[Expression], forecast: Forecast, groups: Any
+) -> FigureLayout:
     """Show the recent data and the forecast of some series."""
     table: Any = forecast.table
     first = len(observations)
     known = len(observations.table.axis)
     recent = table.steps >= known - max(5 * (len(table.axis) - known), 60)
 
-    def draw(ax: Any, rows: Array) -> None:
+    def draw(shown: Shown, paths: Array, ax: Any, rows: Array) -> None:
         rows = rows[recent[rows]]
-        times = _draw_rows(ax, observations, table, rows)[rows >= first]
-        draws = forecast.responses[:, rows[rows >= first] - first, 0]
+        times = _draw_rows(ax, shown, table, rows)[rows >= first]
+        draws = paths[:, rows[rows >= first] - first]
         if len(times) == 1:  # One time has no width to shade, so it gets the half step before it.
             before = time_axis(ax, table.axis.index)[table.steps[rows[-1]] - 1]
             times = np.array([times[0] - (times[0] - before) / 2, times[0]])
@@ -176,8 +206,13 @@ def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any
         draw_fan(ax, times, draws)
 
     ahead = np.unique(table.groups.codes[first:])
-    shown = ahead[series_to_draw(table.groups.labels[ahead], groups)]
-    return multiples(table, f"{observations.names[0]}: forecast", shown, draw, [])
+    chosen = ahead[series_to_draw(table.groups.labels[ahead], groups)]
+    by_scale = {
+        shown.name: partial(draw, shown, shown.convert(forecast.responses[..., 0], table, first))
+        for shown in shown_series(observations, responses, is_forecast=True)
+    }
+    name = observations.names[0]
+    return multiples(table, f"{name}: forecast", chosen, by_scale.pop(name), [], by_scale)
 
 
 def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> FigureLayout:
@@ -185,10 +220,11 @@ def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> FigureLayout:
     observations = engine.observations
     responses, heading = prior_draws(engine, rng, slice(None))
     table = observations.table
+    (written,) = shown_series(observations, ())
     size = np.nanmax(np.abs(observations.values))
 
     def draw(ax: Any, rows: Array) -> None:
-        times, first = np.unique(_draw_rows(ax, observations, table, rows), return_index=True)
+        times, first = np.unique(_draw_rows(ax, written, table, rows), return_index=True)
         draw_fan(ax, times, responses[:, rows[first], 0])
         if np.abs(ax.get_ylim()).max() > 30 * size > 0:
             ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))

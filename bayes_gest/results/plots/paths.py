@@ -1,7 +1,7 @@
 """Plots over time: the fit and its components, forecasts, and draws from the prior."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.data import Table
 from bayes_gest.draws import batches, count_draws
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.forecasting.forecasts import Forecast
@@ -25,6 +26,8 @@ from bayes_gest.results.sample import Sample
 from bayes_gest.results.simulated import shown_responses
 from bayes_gest.structure import Engine, Observations
 from bayes_gest.structure.forecasting.forward import ExplosionError
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.transforms import untransformed
 
 _MOST_TIMES = 10_000
 _PRIOR_DRAWS = 200
@@ -102,26 +105,83 @@ def shown_rows(count: int) -> Array:
     return np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int)
 
 
-def fit_layout(observations: Observations, rows: Array, bands: Bands) -> FigureLayout:
+class Shown(NamedTuple):
+    """One series as it is drawn: a response as it is written, or the column behind it.
+
+    ``values`` and ``sides`` (n,) are the data. ``convert`` takes the response's values (S, rows)
+    to this scale: from the first row that is forecast if it is given one, and else at every row.
+    """
+
+    name: str
+    series: int
+    values: Array
+    sides: Array
+    convert: Callable[[Array, Table, int | None], Array]
+    is_written: bool = True
+
+    def band(self, band: Band, table: Table, rows: Array | slice) -> Band:
+        """Convert this series' part of a band (rows, p) at some fitted rows."""
+        edges = np.full((3, len(table)), np.nan)
+        edges[:, rows] = band.column(self.series)
+        return Band(*self.convert(edges, table, None)[:, rows])
+
+    @property
+    def centre(self) -> str:
+        """What to call the fit. That of ``log(y)`` is no mean of ``y``."""
+        return "mean" if self.is_written else "fit"
+
+
+def shown_series(
+    observations: Observations, responses: Sequence[Expression], *, is_forecast: bool = False
+) -> list[Shown]:
+    """List the responses, and then the column behind each one that is transformed."""
+    table = observations.table
+    shown = [
+        Shown(name, series, observations.values[:, series], observations.sides, _as_written)
+        for series, name in enumerate(observations.names)
+    ]
+    for series, response in enumerate(responses):
+        found = untransformed(response, table, observations.values[None, :, series])
+        is_known = found is not None and not (is_forecast and len(response.columns) > 1)
+        if found is not None and is_known and found[0] not in [x.name for x in shown]:
+            sides = observations.sides if table.sides is None else table.sides
+            convert = partial(_as_column, response)
+            shown.append(Shown(found[0], series, table.numbers(found[0]), sides, convert, False))
+    return shown
+
+
+def _as_written(values: Array, table: Table, first: int | None) -> Array:
+    return values
+
+
+@np.errstate(all="ignore")
+def _as_column(response: Expression, values: Array, table: Table, first: int | None) -> Array:
+    found = untransformed(response, table, values, first)
+    return np.full(values.shape, np.nan) if found is None else found[1]
+
+
+def fit_layout(
+    observations: Observations, responses: Sequence[Expression], rows: Array, bands: Bands
+) -> FigureLayout:
     """Show each series with its fit, and under them each path that adds something."""
     index = observations.table.axis.index
     names = observations.names
     fitted = bands.mean
 
-    def draw_band(ax: Any, name: str, band: Band) -> bool:
+    def draw_band(ax: Any, name: str, band: Band, centre: str = "mean") -> bool:
         times = time_axis(ax, index)[rows]
         uncertain = bool((band.upper > band.lower).any())
-        ax.plot(times, band.centre, color=BLUE, linewidth=1.2, label="mean", zorder=3)
+        ax.plot(times, band.centre, color=BLUE, linewidth=1.2, label=centre, zorder=3)
         if uncertain:
-            shade(ax, times, band.lower, band.upper, 0.3, "95% for the mean")
+            shade(ax, times, band.lower, band.upper, 0.3, f"95% for the {centre}")
         title(ax, name)
         return uncertain
 
-    def draw_series(ax: Any, series: int) -> None:
+    def draw_series(ax: Any, shown: Shown) -> None:
         times = time_axis(ax, index)
-        new = bands.data.column(series)
-        draw_data(ax, times, observations.values[:, series], observations.sides)
-        draw_band(ax, names[series], fitted.column(series))
+        new = shown.band(bands.data, observations.table, rows)
+        draw_data(ax, times, shown.values, shown.sides)
+        draw_band(ax, shown.name, shown.band(fitted, observations.table, rows), shown.centre)
         shade(ax, times[rows], new.lower, new.upper, 0.12, "95% for new data")
         legend(ax)
 
@@ -131,7 +191,8 @@ def fit_layout(observations: Observations, rows: Array, bands: Bands) -> FigureL
         if 0 < 200 * np.nanmin(band.lower) < np.nanmax(band.upper):  # as for degrees of freedom
             ax.set_yscale("log")
 
-    panels: list[Panel] = [partial(draw_series, series=i) for i in range(len(names))]
+    series_shown = shown_series(observations, responses)
+    panels: list[Panel] = [partial(draw_series, shown=shown) for shown in series_shown]
     for name, band in bands.paths.items():
         if np.array_equal(band.centre.ravel(), fitted.centre.ravel(), equal_nan=True):
             continue
@@ -140,32 +201,35 @@ def fit_layout(observations: Observations, rows: Array, bands: Bands) -> FigureL
         else:
             labels = [f"{name}[{series}]" for series in names]
             panels += [partial(draw, name=n, band=band.column(i)) for i, n in enumerate(labels)]
-    heights = [3.0] * len(names) + [1.7] * (len(panels) - len(names))
+    heights = [3.0] * len(series_shown) + [1.7] * (len(panels) - len(series_shown))
     return FigureLayout(panels, len(names), heights=heights, share_x=True)
 
 
-def fan_layout(observations: Observations, forecast: Forecast) -> FigureLayout:
+def fan_layout(
+    observations: Observations, responses: Sequence[Expression], forecast: Forecast
+) -> FigureLayout:
     """Show the recent data, and the forecast's median and intervals."""
     steps = len(forecast.times)
     recent = slice(-max(5 * steps, 60), None)
     index = observations.table.axis.index[recent].append(forecast.times)
 
-    def draw(ax: Any, series: int) -> None:
+    def draw(ax: Any, shown: Shown) -> None:
         times = time_axis(ax, index)
-        draw_data(
-            ax, times[:-steps], observations.values[recent, series], observations.sides[recent]
-        )
-        draws = forecast.responses[..., series]
+        draw_data(ax, times[:-steps], shown.values[recent], shown.sides[recent])
+        written = forecast.responses[..., shown.series]
+        draws = shown.convert(written, forecast.table, len(observations))
         ahead = times[-steps:]
         if steps == 1:
             # One time has no width to shade, so it is drawn over the half step before it too.
             draws = np.repeat(draws, 2, axis=1)
             ahead = np.array([times[-1] - (times[-1] - times[-2]) / 2, times[-1]])
         draw_fan(ax, ahead, draws)
-        title(ax, f"{observations.names[series]}: forecast")
+        title(ax, f"{shown.name}: forecast")
         legend(ax)
 
-    return _for_each_series(draw, observations)
+    series_shown = shown_series(observations, responses, is_forecast=True)
+    panels = [partial(draw, shown=shown) for shown in series_shown]
+    return FigureLayout(panels, len(observations.names), heights=[3.6] * len(panels), share_x=True)
 
 
 def prior_draws(engine: Engine, rng: Rng, rows: Array | slice) -> tuple[Array, str]:
@@ -222,10 +286,6 @@ def prior_layout(engine: Engine, rng: Rng) -> FigureLayout:
         title(ax, f"{observations.names[series]}: {heading}")
         legend(ax)
 
-    return _for_each_series(draw, observations)
-
-
-def _for_each_series(draw: Any, observations: Observations) -> FigureLayout:
     count = len(observations.names)
     panels = [partial(draw, series=series) for series in range(count)]
     return FigureLayout(panels, count, heights=[3.6] * count, share_x=True)

@@ -16,8 +16,9 @@ from bayes_gest.arrays import Array
 from bayes_gest.progress import is_shown, shows_progress
 from bayes_gest.results import Fit, plots, storage
 from bayes_gest.results.checking.alarms import Alarms, find_alarms
-from bayes_gest.results.forecasting import forecasts, predictive, risk
+from bayes_gest.results.forecasting import forecasts, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
+from bayes_gest.results.forecasting.tables import TableOptions, Tabulation
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.questions.methods import Questions
@@ -116,17 +117,20 @@ class Ensemble(Questions):
         *,
         times: Any = None,
         quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
+        by: str | Sequence[str] | None = None,
+        cumulative: bool = False,
+        long: bool = False,
         progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Summarise a forecast in a tidy table, as `Fit.forecast_table` does."""
-        levels = forecasts.read_quantiles(quantiles)
+        options = TableOptions.read(quantiles, by, cumulative, long)
         source = self.source
         futures = source.futures(self._first.horizon(steps, times), data)
         forecaster = ensemble_forecaster(source, futures)
-        forecast = forecaster(predictive.predict, generator(random_seed), predictive.PATHS)
-        moments = predictive.settled_moments(forecast, forecaster, self._first.rng("moments"))
-        rows = next(iter(futures.values())).index[len(source.table) :]
-        return predictive.tabulate(forecast, moments, rows, source.names, levels)
+        future = next(iter(futures.values()))
+        first = len(source.table)
+        generators = generator(random_seed), self._first.rng("moments")
+        return Tabulation(forecaster, source.responses, future, first, *generators).table(options)
 
     @shows_progress
     def risk(
@@ -220,8 +224,10 @@ class Ensemble(Questions):
             steps = forecasts.default_steps(source.table, data) if steps is None else steps
             drawn = self._draw(steps, None, data, random_seed)
             if is_panel:
-                return plots.render(plots.panel_fan_layout(seen, drawn, groups), ax)
-            return plots.render(plots.fan_layout(seen, drawn), ax)
+                return plots.render(
+                    plots.panel_fan_layout(seen, source.responses, drawn, groups), ax
+                )
+            return plots.render(plots.fan_layout(seen, source.responses, drawn), ax)
         if kind == "anomalies":
             level = 0.01 if level is None else level
             alarms = self._alarms(level, longest, baseline, "both" if side is None else side)
@@ -229,11 +235,11 @@ class Ensemble(Questions):
         if is_panel:
             raise ValueError('A stack of panels has no "fit" plot. Plot one of its `fits`.')
         rows = plots.shown_rows(len(seen))
-        return plots.render(plots.fit_layout(seen, rows, self._bands(rows)), ax)
+        return plots.render(plots.fit_layout(seen, source.responses, rows, self._bands(rows)), ax)
 
     @shows_progress
     def update(self, new_rows: Any, *, progressbar: bool | None = None) -> "Ensemble":
-        """Return the ensemble with later rows added, weighted afresh. This one is left as it is.
+        """Return the ensemble with more rows, weighted afresh. This one is left as it is.
 
         A stack updates each of its fits. `auto` chooses and fits its candidates again, since new
         rows can rule out a logarithm, or show a season.
@@ -241,7 +247,7 @@ class Ensemble(Questions):
         Parameters
         ----------
         new_rows : DataFrame, Series, dict, array or xarray object
-            The responses and covariates at times after the last.
+            As for `Fit.update`: later rows, late ones, revised values or new series.
         """
         return Ensemble(self.source.appended(new_rows))
 
