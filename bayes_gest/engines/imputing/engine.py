@@ -1,7 +1,7 @@
 """A response's engine together with the models of its imputed covariates."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -11,7 +11,16 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
 from bayes_gest.data.reading.placing import Placed
-from bayes_gest.draws import Prepared, built, count_draws, distinct, extended, run_starts, take
+from bayes_gest.draws import (
+    Prepared,
+    as_draw,
+    built,
+    count_draws,
+    distinct,
+    extended,
+    run_starts,
+    take,
+)
 from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine
 from bayes_gest.engines.imputing.covariates import Covariates, MissingValues
 from bayes_gest.engines.imputing.distributions import Distributions
@@ -22,6 +31,7 @@ from bayes_gest.engines.imputing.probes import Anchor
 from bayes_gest.engines.imputing.variables import ImputedVariables
 from bayes_gest.engines.latent import pooling
 from bayes_gest.engines.latent.engine import LatentEngine
+from bayes_gest.engines.latent.layer_paths import LayerDrawer
 from bayes_gest.families.links import Link
 from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.inference.population import maximise_marginal
@@ -38,6 +48,8 @@ from bayes_gest.terms.term import Term
 
 _SCORING_SECONDS = 8.0
 _FEWEST_SCORED = 100
+_CHAINED_PAIRS = 8
+_DRAWS_A_CHAIN = 125
 _MOST_SMOOTHED = 48
 """How many directions of u an estimate's standard errors allow for; random ones, if it has more."""
 
@@ -71,6 +83,7 @@ class ImputingEngine(Engine):
         self._anchor: Anchor | None = None
         self._correction: Array | float = 0.0
         self._posteriors: dict[bytes, tuple[Anchor, MissingValues]] = {}
+        self._last_pool: tuple[MissingValues, Draws] | None = None
         vars(self).pop("_integral", None)
 
     def _with(self, given: Engine, checked: Engine, covariates: Covariates) -> Self:
@@ -156,21 +169,65 @@ class ImputingEngine(Engine):
         own = {item.name for item in self._own}
         return Prepared({name: x for name, x in draws.items() if name not in own}, built(draws))
 
-    def _drawn(
-        self, draws: Draws, distribution: Callable[[Values], MissingValues], rng: Rng
-    ) -> Draws:
-        """Add imputed values from each draw's distribution of u."""
-        u = np.zeros((count_draws(draws), self.covariates.size))
+    def _runs(self, draws: Draws) -> list[Array]:
+        """Split some draws into runs that have the same parameters."""
         starts = np.flatnonzero(run_starts({name: draws[name] for name in self.parameters}))
-        for run in np.split(np.arange(len(u)), starts[1:]) if self.covariates.size else ():
-            u[run] = distribution(take(draws, run[0])).draw(len(run), rng)
+        return np.split(np.arange(count_draws(draws)), starts[1:])
+
+    def _drawn(self, draws: Draws, normals: Iterable[MissingValues], rng: Rng) -> Draws:
+        """Add imputed values, from a distribution of u for each of the `_runs`."""
+        u = np.zeros((count_draws(draws), self.covariates.size))
+        if self.covariates.size:
+            for run, normal in zip(self._runs(draws), normals, strict=True):
+                u[run] = normal.draw(len(run), rng)
         return {**draws, **self.covariates.imputed(u)}
+
+    def _given_the_data(self, draws: Draws) -> Iterator[MissingValues]:
+        """Yield the posterior of u for each run: of an estimate, or of draws about one."""
+        firsts = take(draws, np.array([run[0] for run in self._runs(draws)]))
+        count = count_draws(firsts)
+        anchor, central = self._settled(take(firsts, count // 2))
+        if count == 1 or count * self._integral.seconds(anchor) > _SCORING_SECONDS:
+            yield from [central] * count
+            return
+        for index, expansion in enumerate(self._integral.expand(firsts, anchor)):
+            yield expansion.posterior(self.covariates.prior(take(firsts, index)))
 
     def _completed(self, draws: Draws, rng: Rng) -> Draws:
         """Return draws that hold the imputed values, given all the data."""
         if self.covariates.are_held(draws):
             return draws
-        return self._drawn(draws, lambda values: self._settled(values)[1], rng)
+        return self._drawn(draws, self._given_the_data(draws), rng)
+
+    def _with_latents(self, draws: Draws, rng: Rng) -> Draws:
+        """Do as `_completed`, with a panel's shocks too if each set of values takes a chain."""
+        given = self.given
+        takes_chains = (
+            isinstance(given, LatentEngine)
+            and not (given.structure.is_exact or self.observations.table.is_series)
+            and self.covariates.size
+        )
+        if self.covariates.are_held(draws) or not takes_chains or len(self._runs(draws)) > 1:
+            return self._completed(draws, rng)
+        pool = self._pool(take(draws, 0))
+        chosen = rng.random(count_draws(draws)) * count_draws(pool)
+        return {**draws, **take(pool, chosen.astype(np.int64))}
+
+    def _pool(self, values: Values) -> Draws:
+        """Sample the shocks given each of a few sets of imputed values, once for an estimate."""
+        assert isinstance(self.given, LatentEngine)
+        posterior = self._settled(values)[1]
+        if self._last_pool is None or self._last_pool[0] is not posterior:
+            rng = np.random.default_rng(0)
+            half = posterior.draw(_CHAINED_PAIRS, rng)
+            u = np.repeat(np.vstack([half, 2 * posterior.mean - half]), _DRAWS_A_CHAIN, axis=0)
+            draws = self._integral.given(as_draw(values), u)
+            draws = dict(LayerDrawer(self.given.structure).with_shocks(draws, rng))
+            self._last_pool = (
+                posterior,
+                {k: x for k, x in draws.items() if k not in self.parameters},
+            )
+        return self._last_pool[1]
 
     def _at_expectations(self, values: Values) -> Values:
         """Put the missing values where the covariates alone expect them."""
@@ -272,7 +329,7 @@ class ImputingEngine(Engine):
         return self.given.fit_problems(self._for_given(completed), method)
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:
-        draws = self._completed(draws, rng)
+        draws = self._with_latents(draws, rng)
         return self.given.paths(self._for_given(draws), rng) | self._covariate_paths(draws)
 
     def fitted(self, draws: Draws, paths: Paths) -> Array:
@@ -410,7 +467,7 @@ class ImputingEngine(Engine):
         aside = np.random.default_rng(copy.deepcopy(rng.bit_generator).random_raw(4))
         # In a panel, the rows that a prediction puts among the fitted ones are not present.
         earlier = None if future.is_series else np.flatnonzero(future.present)
-        return later.continued(self._completed(draws, aside), aside, earlier)
+        return later.continued(self._with_latents(draws, aside), aside, earlier)
 
     def _with_covariate_paths(
         self, forecast: tuple[Array, Paths], draws: Draws, future: Table
@@ -461,7 +518,8 @@ class ImputingEngine(Engine):
         return self._with(given, given, self.covariates)
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
-        draws = self._drawn(draws, self.covariates.prior, rng)
+        priors = (self.covariates.prior(take(draws, run[0])) for run in self._runs(draws))
+        draws = self._drawn(draws, priors, rng)
         responses, paths = self.given.simulate(self._for_given(draws), rng)
         return responses, paths | self._covariate_paths(draws)
 
