@@ -23,6 +23,9 @@ RUN = (
     "sensitivity.md",
     "panels.md",
     "missing-covariates.md",
+    "predicting.md",
+    "effects.md",
+    "delayed-effects.md",
     "markov.md",
     "volatility.md",
 )
