@@ -34,6 +34,8 @@ from bayes_gest.structure.forecasting.normal_forecast import (
 )
 from bayes_gest.structure.identification import check_identified, refuse_constant, trial_filter
 from bayes_gest.structure.normal import draw_final
+from bayes_gest.structure.prediction.drawer import Continuable
+from bayes_gest.structure.prediction.one_state import draw_one_state
 from bayes_gest.structure.states import States, count_fixed_effects
 from bayes_gest.structure.updating import MOST_REMEMBERED_STATES, Filters
 
@@ -244,6 +246,23 @@ class GaussianEngine(KalmanEngine):
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         state = draw_final(self._finals(draws), self.mu.size, rng)
         return self.on(future)._run(draws, rng, len(self.observations), {"mu": state})
+
+    def continuable(self, draws: Draws, rng: Rng) -> Continuable:
+        mu = self.mu
+        if not self._is_plain or (mu.size and not mu.is_one_state):
+            return super().continuable(draws, rng)
+        offsets = mu.predictor.distinct_offsets(draws)[..., 0]
+        shape = count_draws(draws), len(self.observations)
+        paths = {"sigma": np.broadcast_to(draws["sigma"][:, None], shape)}
+        if not mu.size:
+            return Continuable(paths | {"mu": np.broadcast_to(offsets, shape)}, draws)
+        system = [draws["sigma"] ** 2, *(matrix[:, 0, 0] for matrix in mu.stacked(draws))]
+        adjusted = self.observations.values - np.ascontiguousarray(offsets.T)
+        states = draw_one_state(adjusted, system, rng, is_diffuse=bool(len(mu.diffuse))).T
+        last = states[:, -1:]
+        final = np.column_stack([system[2], system[1] * last[:, 0]])[..., None]
+        going_on = self._going_on(draws, last, final)
+        return Continuable(paths | {"mu": offsets + states}, going_on, {"mu": last})
 
     def _filters(self, draws: Draws) -> Filters:
         return Filters.after(self._finals(draws), self.mu, draws)
