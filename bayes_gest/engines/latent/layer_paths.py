@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import batched
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, distinct, each_draw, stack_draws, take
+from bayes_gest.engines.latent.end_to_end import NUMBERS_AT_ONCE, draw_each
 from bayes_gest.engines.latent.gaussians.layered import LayeredGaussian
 from bayes_gest.engines.latent.laplace import Conditional
 from bayes_gest.engines.latent.layers.layer import LayerChain
@@ -115,7 +117,40 @@ class LayerDrawer:
     def posterior(self, draws: Draws, rng: Rng) -> Iterator[Batch]:
         """Complete some draws with the shocks that they lack."""
         structure = self.structure
-        draws = self.with_shocks(draws, rng)
+        held = self._held(self.with_shocks(draws, rng))
+        if not structure.is_gaussian:
+            yield from held
+            return
+        mu = structure.parts["mu"]
+        last = mu.layers[-1]
+        numbers = max(structure.n, len(last.unit)) * last.size
+        keys = [layer.key for layer in mu.layers]
+        parameters = distinct({name: x for name, x in draws.items() if name not in keys})
+        shape = count_draws(parameters), structure.n
+        adjusted = iter(
+            np.broadcast_to(structure.response.y - mu.offsets(parameters, slice(None)), shape)
+        )
+        for group in batched(held, max(NUMBERS_AT_ONCE // numbers, 1)):
+            known = len(group[0].shocks["mu"])
+            chains = [batch.chains["mu"][known:] for batch in group]
+            noises = [structure.noise(batch.values) for batch in group]
+            responses = [
+                next(adjusted)[:, None] - signal_of(batch.chains["mu"][:known], batch.shocks["mu"])
+                for batch in group
+            ]
+            if len(group) > 1 and len(chains[0]) == 1:
+                drawn = [[x] for x in draw_each([x[0] for x in chains], responses, noises, rng)]
+            else:
+                problems = zip(chains, noises, responses, strict=True)
+                drawn = [
+                    mu.solver(x, noise).draw(y, group[0].size, rng) for x, noise, y in problems
+                ]
+            for batch, shocks in zip(group, drawn, strict=True):
+                yield batch._replace(shocks={"mu": batch.shocks["mu"] + shocks})
+
+    def _held(self, draws: Draws) -> Iterator[Batch]:
+        """Yield the chains, and the shocks that some draws hold."""
+        structure = self.structure
         keys = [layer.key for layer in structure.layers if layer.key in draws]
         first = 0
         for values, count in _values({k: x for k, x in draws.items() if k not in keys}):
@@ -128,12 +163,6 @@ class LayerDrawer:
                 ]
                 for name, part in structure.dynamic.items()
             }
-            if structure.is_gaussian:
-                known = len(shocks["mu"])
-                y = structure.response.y - structure.parts["mu"].offset(values)
-                y = y[:, None] - signal_of(chains["mu"][:known], shocks["mu"])
-                solver = structure.parts["mu"].solver(chains["mu"][known:], structure.noise(values))
-                shocks["mu"] += solver.draw(y, count, rng)
             yield Batch(values, count, chains, shocks)
 
     def prior(self, draws: Draws, rng: Rng) -> Iterator[Batch]:
