@@ -12,6 +12,8 @@ DRAWS = 1000
 
 _MAX_WORK = 10
 """The total length of all runs, as a multiple of an unthinned one."""
+_MODEST = 2.5
+"""Chains that fall short by less than this factor are likely to pass at three times the length."""
 _MAX_LATENT = 3e8
 """The number of latent values that a longer run may hold before it is thinned: 1.2 GB."""
 
@@ -35,7 +37,7 @@ def sample_posterior(
         if deficit <= 1 or max_thin <= sampling.thin:
             break
         # Two longer runs fit in the limit, or one if the first would plainly not be enough.
-        thin = min(3, max_thin) if spent == 1 and deficit < 2 else max_thin
+        thin = min(3, max_thin) if spent == 1 and deficit < _MODEST else max_thin
         sampling = sampling._replace(thin=thin)
 
     engine = fit.source.engine
