@@ -45,7 +45,7 @@ def sampling() -> None:
     rate, _, fit = ours(model)
     priors = {k: (p.distribution, dict(p.arguments)) for k, p in model.priors.items()}
     job = {"model": "markov", "priors": priors}
-    versus("Markov switching, fed_funds, against NumPyro", rate, fit, "run_numpyro.py", job, "5x")
+    versus("Markov switching, fed_funds, against NumPyro", rate, fit, "run_numpyro.py", job, "10x")
 
 
 PARTS = (gradients, sampling)

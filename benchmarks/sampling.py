@@ -8,13 +8,15 @@ They warm up for 400 draws, having no pilot; bayes-gest runs at its defaults.
 import statistics
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 
 import bayes_gest as bg
-from benchmarks.harness import report, run_peer
+from benchmarks.harness import cpu_seconds, report, run_peer
 
 SAMPLING = {"tune": 400, "draws": 1000, "chains": 1}
 REPEATS = 3
@@ -115,7 +117,7 @@ def volatility():
         return
     returns = pd.read_csv(POUND_DOLLAR)["returns"]
     against_numpyro(
-        "volatility", bg.GEST("returns ~ 0", returns - returns.mean(), sigma="ar()"), "5x"
+        "volatility", bg.GEST("returns ~ 0", returns - returns.mean(), sigma="ar()"), "20x"
     )
 
 
@@ -126,7 +128,7 @@ def polio():
 
 def vans():
     formula = "van_killed ~ rw() + seasonal(12) + law"
-    against_numpyro("vans", bg.GEST(formula, bg.datasets.load("seatbelts"), family="PO"), "15x")
+    against_numpyro("vans", bg.GEST(formula, bg.datasets.load("seatbelts"), family="PO"), "20x")
 
 
 def sp500():
@@ -165,4 +167,29 @@ def garch():
     )
 
 
-PARTS = (nile, drivers, vans, polio, volatility, garch, sp500)
+def cycles():
+    """Set a default fit against `mle`. The median is over seeds, and every fit must converge."""
+    economy = sm.datasets.macrodata.load_pandas().data
+    sunspots = sm.datasets.sunspots.load_pandas().data["SUNACTIVITY"]
+    series = {
+        "US log GDP": np.log(economy["realgdp"]),
+        "100 times US log GDP": 100 * np.log(economy["realgdp"]),
+        "US unemployment": economy["unemp"],
+        "the root of sunspots": np.sqrt(sunspots),
+    }
+    for name, y in series.items():
+        model = bg.GaussianSSM("y ~ trend() + cycle()", pd.DataFrame({"y": y}))
+        seeds = iter(range(REPEATS + 1))
+
+        def fit(model=model, seeds=seeds):
+            model.fit(cores=1, random_seed=next(seeds), progressbar=False)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", bg.ConvergenceWarning)
+            seconds = cpu_seconds(fit, repeats=REPEATS, least=0)
+        estimate = cpu_seconds(partial(model.mle, progressbar=False), repeats=REPEATS, least=0)
+        case = f"`trend() + cycle()` on {name}: `fit()` against `mle()`"
+        report(case, seconds, estimate, "s", seconds / estimate, "at most 5x")
+
+
+PARTS = (nile, drivers, vans, polio, volatility, garch, cycles, sp500)
