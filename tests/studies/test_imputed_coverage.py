@@ -1,4 +1,7 @@
-"""With a fifth of a covariate missing, 90% intervals for its effect cover at their rate."""
+"""With a fifth of a covariate missing, 90% intervals for its effect cover at their rate.
+
+The same model then keeps every day of a real series.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +10,8 @@ from scipy import signal, stats
 
 import bayes_gest as bg
 from tests.support.fits import quietly
+from tests.support.posteriors import assert_converged
+from tests.support.shared import reference_data
 
 pytestmark = pytest.mark.study
 
@@ -50,3 +55,20 @@ def assert_covers(ranks):
 @pytest.mark.parametrize("family", ["normal", "poisson"])
 def test_intervals_cover_and_the_effect_is_not_shrunk(family):
     assert_covers(np.array([rank_of_the_truth(family, seed) for seed in range(SERIES)]))
+
+
+def test_chicago_keeps_the_days_that_lack_pm10():
+    days = reference_data("chicago_deaths")
+    terms = "date + fourier('year', 2) + distributed(temperature, 21, curve=True)"
+    model = bg.GEST(
+        f"deaths ~ {terms} + distributed(pm10, 7)",
+        days,
+        family="negative_binomial",
+        impute={"pm10": "ar(1) + fourier('year', 2)"},
+    )
+    # Only the days before the longest lag are left out.
+    assert len(model.engine.observations.rows) == len(days) - 21
+    fit = model.fit(cores=1, random_seed=1, progressbar=False)
+    assert_converged(fit)
+    imputed = fit.states(["pm10"])["pm10"].std(["chain", "draw"]) > 1e-9
+    assert np.array_equal(imputed, days["pm10"].isna())

@@ -38,6 +38,7 @@ from bayes_gest.inference.population import maximise_marginal
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameter, Parameters
 from bayes_gest.structure import Engine, OneStep, Paths, Resolved, Reweighting
+from bayes_gest.structure.asking import OneStepAt
 from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by_nuts
 from bayes_gest.structure.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.structure.prediction.drawer import Continuable, RowDrawer
@@ -338,8 +339,8 @@ class ImputingEngine(Engine):
     def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         return self.given.replicate(draws, paths, rng)
 
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        return self.given.conditional_density(draws, paths)
+    def conditional_density(self, draws: Draws, paths: Paths, first: int = 0) -> Array:
+        return self.given.conditional_density(draws, paths, first)
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         if not self.count_starts():
@@ -371,7 +372,7 @@ class ImputingEngine(Engine):
         if not self.covariates.size:
             resolved = self.given.resolved(self._plain(draws))
             engine = self._with(self.given, resolved.engine, self.covariates)
-            return Resolved(engine, resolved.most_draws, resolved.problem)
+            return resolved._replace(engine=engine, rough=None)
         values = take(spaced(draws, 1), 0)
         anchor = self._settled(values)[0]
         integral = self._integral
@@ -381,9 +382,10 @@ class ImputingEngine(Engine):
         engine._posteriors = self._posteriors
         engine._anchor = anchor
         engine._correction = 0.0 if correction.terms is None else correction.terms
-        most_draws = max(int(_SCORING_SECONDS / integral.seconds(anchor)), _FEWEST_SCORED)
+        seconds = integral.seconds(anchor)
+        most_draws = max(int(_SCORING_SECONDS / seconds), _FEWEST_SCORED)
         problem = " ".join(filter(None, [inner.problem, correction.problem])) or None
-        return Resolved(engine, min(most_draws, inner.most_draws), problem)
+        return Resolved(engine, min(most_draws, inner.most_draws), problem, seconds + inner.seconds)
 
     def one_step_density(self, draws: Draws) -> Array:
         if not self.covariates.size:
@@ -428,7 +430,7 @@ class ImputingEngine(Engine):
             draws, lambda engine, x: engine.one_step_by_time(x), by_time=True
         )
 
-    def one_step_at(self, draws: Draws) -> Callable[[Array], OneStep]:
+    def one_step_at(self, draws: Draws) -> OneStepAt:
         if not self.covariates.size:
             return self._checked.one_step_at(self._plain(draws))
         anchor = self._anchor_for(draws)

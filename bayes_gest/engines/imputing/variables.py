@@ -19,8 +19,8 @@ from bayes_gest.engines.imputing.probes import Anchor
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.structure.density import Expanded, LatentVariable, LatentVariables, Normals
 
-_NORMALS = "imputed z"
-_POTENTIAL = "imputed covariates"
+_NORMALS = "imputed_z"
+_POTENTIAL = "imputed_density"
 _CENTRE = "imputed centre"
 _ROOT = "imputed root"
 _NARROWEST = 4
