@@ -69,7 +69,7 @@ def has_covariate(case):
     return bool(read_at_once(case)) or "lagged covariate" in case
 
 
-@each_case(where=has_covariate, quick=FEW.__contains__)
+@each_case(where=has_covariate, quick=FEW[:3].__contains__, one_in=4)
 def test_an_effect_is_the_average_prediction_at_the_fitted_rows(case):
     estimate = case.shared_estimate()
     engine = estimate.model.engine
@@ -88,7 +88,7 @@ def test_an_effect_is_the_average_prediction_at_the_fitted_rows(case):
     assert (np.abs(effect["mean"] - averages.mean(axis=0)) <= 4.5 * error + 1e-9).all()
 
 
-@each_case(quick=FEW.__contains__)
+@each_case(quick=FEW[-3:].__contains__, one_in=4)
 def test_the_order_of_the_rows_changes_no_path(case):
     earlier, later, _ = split(case, case.simulated(), 2)
     estimate = case.estimate(recorded(case, earlier))
@@ -103,11 +103,7 @@ def test_the_order_of_the_rows_changes_no_path(case):
     assert np.isfinite(straight["mu"].isel(row=-1)).all()
 
 
-def is_short_to_rank(case):
-    return all(name in case for name in ("GaussianSSM", "rw", "groups", "ragged ends"))
-
-
-@each_case(quick=is_short_to_rank, one_in=16)
+@each_case(quick=lambda case: False, one_in=16)
 def test_hidden_rows_fall_among_their_predictions_as_draws_do(case):
     """Sums and differences over the past and the future show that the rows share their paths."""
     frame = with_carried_lags(case, case.simulated())

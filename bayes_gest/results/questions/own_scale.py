@@ -1,16 +1,16 @@
 """The expected value of a response on its column's scale, even if the formula transforms it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Values
 from bayes_gest.data import Table
 from bayes_gest.families import Family
 from bayes_gest.structure import Engine
-from bayes_gest.structure.forecasting.emissions import Emission, UncheckedNormal
+from bayes_gest.structure.forecasting.emissions import Emission, ResponseFamily, UncheckedNormal
 from bayes_gest.terms.expressions import Evaluator, Expression, apply, undo
 from bayes_gest.terms.transforms import untransformed
 
@@ -80,7 +80,7 @@ class OwnScale:
             return 1
         if engine.response is None or engine.response.family.name == "normal":
             return 1 if self.is_plain_log else len(_NODES)
-        return 10 * len(_EDGES)
+        return 10 if self.response.operation in ("log", "sqrt") else len(_EDGES)
 
     @property
     def is_plain_log(self) -> bool:
@@ -124,21 +124,54 @@ def expected(emission: Emission, inverse: Inverse, *, is_plain_log: bool = False
             weight * inverse(mean + sd * z) for z, weight in zip(_NODES, _WEIGHTS, strict=True)
         )
         return np.asarray(sum(terms))
-    at_mean = inverse(mean)
-    if np.allclose(inverse(mean + 1.0) - at_mean, at_mean - inverse(mean - 1.0), 1e-9, 0, True):
+    at_mean, *above = (inverse(mean + step) for step in range(4))
+    curvature = above[1] - 2 * above[0] + at_mean
+    tolerance = 1e-11 * np.abs(above[2])
+    if not (np.abs(above[0] - 2 * at_mean + inverse(mean - 1.0)) > tolerance).any():
         return at_mean
+    variance = distribution.variance(**parameters)
+    is_quadratic = not (np.abs(above[2] - 2 * above[1] + above[0] - curvature) > tolerance).any()
+    if is_quadratic and not np.any(distribution.cdf_below(0.0, **_first_draws(parameters))):
+        return np.asarray(at_mean + curvature * variance / 2)  # A root is undone by a square.
 
-    # The midpoint rule, on cells whose probabilities are exact.
-    sd = np.sqrt(distribution.variance(**parameters))
-    sd = np.where(np.isfinite(sd), sd, parameters.get("sigma", 1.0))
-    total = np.zeros(mean.shape)
-    moment = np.zeros(mean.shape)
+    sd = np.where(np.isfinite(variance), np.sqrt(variance), parameters.get("sigma", 1.0))
+    others = {name: x for name, x in parameters.items() if name != "mu"}
+    if not (_is_location(distribution) and all((x == x[:, :1]).all() for x in others.values())):
+        return _by_cells(_cells(emission, mean, sd), mean, inverse)
+    # Every row has the errors of the first.
+    first_row = emission._replace(parameters={name: x[:, :1] for name, x in parameters.items()})
+    cells = _cells(first_row, mean[:, :1], sd[:, :1])
+    if is_plain_log:
+        return np.asarray(at_mean * _by_cells(cells, np.zeros((len(mean), 1)), np.exp))
+    return _by_cells(cells, mean, inverse)
+
+
+def _first_draws(parameters: Values) -> Values:
+    return {name: values[:1] for name, values in parameters.items()}
+
+
+def _is_location(distribution: ResponseFamily) -> bool:
+    """Tell whether ``mu`` only shifts a distribution, as it does any of ours on the whole line."""
+    if not isinstance(distribution, Family) or distribution.custom:
+        return False
+    return bool(distribution.support.lower == distribution.bounds("mu")[0] == -np.inf)
+
+
+def _cells(emission: Emission, mean: Array, sd: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each cell's exact probability, and how far its middle is from the mean."""
     below = np.zeros(mean.shape)
     for lower, upper in pairwise(_EDGES):
-        cdf = distribution.cdf(mean + sd * upper, **parameters)
-        middle = sd * (lower + upper) / 2
-        total += np.where(cdf > below, (cdf - below) * inverse(mean + middle), 0.0)
-        moment += (cdf - below) * middle
+        cdf = emission.distribution.cdf(mean + sd * upper, **emission.parameters)
+        yield cdf - below, sd * (lower + upper) / 2
         below = cdf
+
+
+def _by_cells(cells: Iterable[tuple[Array, Array]], mean: Array, inverse: Inverse) -> Array:
+    """Integrate the inverse by the midpoint rule."""
+    total = np.zeros(mean.shape)
+    moment = np.zeros(mean.shape)
+    for probability, middle in cells:
+        total += np.where(probability > 0, probability * inverse(mean + middle), 0.0)
+        moment += probability * middle
     # The cells' own mean is a little off, most of all beside an edge or an atom.
-    return np.asarray(total - (inverse(mean + moment) - at_mean))
+    return np.asarray(total - (inverse(mean + moment) - inverse(mean)))

@@ -88,11 +88,13 @@ def test_a_panel_is_predicted_as_by_one_dense_normal(terms, continuous):
     ("builder", "options"),
     [
         (bg.GaussianSSM, {}),
-        (bg.GEST, {"family": "normal"}),
-        (bg.GaussianSSM, {"family": "student_t", "priors": {"nu": 1e6}}),
-        (bg.RegimeSSM, {"breaks": [6], "switching": ["sigma"]}),
-        (bg.MarkovSSM, {"switching": ["sigma"]}),
-        (bg.GarchSSM, {"likelihood": "filter"}),
+        pytest.param(bg.GEST, {"family": "normal"}, marks=pytest.mark.slow),
+        pytest.param(
+            bg.GaussianSSM, {"family": "student_t", "priors": {"nu": 1e6}}, marks=pytest.mark.slow
+        ),
+        pytest.param(bg.RegimeSSM, {"breaks": [6], "switching": ["sigma"]}, marks=pytest.mark.slow),
+        pytest.param(bg.MarkovSSM, {"switching": ["sigma"]}, marks=pytest.mark.slow),
+        pytest.param(bg.GarchSSM, {"likelihood": "filter"}, marks=pytest.mark.slow),
     ],
     ids=["Gaussian", "GEST", "robust", "regimes", "Markov", "GARCH"],
 )

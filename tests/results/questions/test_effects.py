@@ -80,6 +80,8 @@ def test_the_mean_of_a_logged_response_has_the_effect_on_its_spread_too():
             {"mu_intercept": 0.0, "sigma": 0.2},
             0.2 * np.pi / np.sin(0.2 * np.pi),
         ),
+        ("log1p(y)", "gamma", {"mu_intercept": 0.0, "sigma": 0.25}, (15 / 16) ** -16 - 1),
+        ("sqrt(y)", "logistic", {"mu_intercept": 5.0, "sigma": 0.3}, 25 + (0.3 * np.pi) ** 2 / 3),
         ("I(y / 10)", "gamma", {"mu_intercept": np.log(3), "sigma": 0.5}, 30.0),
     ],
 )

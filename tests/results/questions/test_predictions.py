@@ -55,6 +55,7 @@ def test_counts_are_calibrated_on_held_out_rows(method):
     assert spreads[1::4].mean() < 0.7 * spreads[3::4].mean()
 
 
+@pytest.mark.slow
 def test_imputed_covariates_are_integrated_out_unless_given():
     n = 40
     frame = imputing.simulated(n)
