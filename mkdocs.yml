@@ -70,6 +70,7 @@ nav:
       - data.md
       - time.md
       - panels.md
+      - missing-covariates.md
       - censoring.md
       - rounding.md
       - families.md

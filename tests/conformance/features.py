@@ -61,6 +61,7 @@ TERMS = [
     Feature("offsets", "effect", "offset(o)"),
     Feature("lagged covariate", "effect", "lag(u, 1)"),
     Feature("distributed", "effect", "distributed(d, 2)", needs=("lagged covariate",)),
+    Feature("imputed covariate", "effect", "m", {"impute": {"m": "ar(1)"}}),
     Feature("lagged response", "effect", "lag({response}, 1)"),
 ]
 DATA = [

@@ -40,6 +40,11 @@ def whole_rows(names, times, rng):
     frame["s"] = rng.uniform(-1, 1, count)
     frame["d"] = np.random.default_rng(count).normal(size=count)
     frame["o"] = rng.normal(0, 0.3, count)
+    if "imputed covariate" in names:
+        # A simulation draws the missing values given the others, whatever those are.
+        step = frame["t"].rank(method="dense") - 1
+        is_missing = step.isin([10, 11, 23]) | (frame.index == (step == 28).idxmax())
+        frame["m"] = np.where(is_missing, np.nan, rng.normal(size=count))
     if "replicates" in names:
         frame = frame.loc[frame.index.repeat(rng.choice([1, 1, 2, 3], count))]
         frame = frame.reset_index(drop=True)

@@ -184,8 +184,10 @@ SETTINGS = {
         lambda case: takes_any_shape(case) and "weights" not in case, weights_of_one
     ),
     "offset of 0": Setting(lambda case: True, offset_of_zero),
-    # A row with no response still has a covariate for the next row's lag.
-    "absent rows": Setting(lambda case: "lagged covariate" not in case, absent_rows),
+    # A row with no response still has a covariate, for the next row's lag or for its own model.
+    "absent rows": Setting(
+        lambda case: not has_any(case, "lagged covariate", "imputed covariate"), absent_rows
+    ),
     # A response with no weight is still there for the next row's lag.
     "weights of 0": Setting(
         lambda case: takes_any_shape(case) and "lagged response" not in case, weights_of_zero

@@ -38,7 +38,8 @@ def _rows(names):
 @cache
 def refusal(names):
     """Return the reason that a builder gives for refusing these features, or None."""
-    rows = _rows((*of_kind(names, "family"), *of_kind(names, "data")))
+    imputed = [name for name in names if name == "imputed covariate"]
+    rows = _rows((*of_kind(names, "family"), *of_kind(names, "data"), *imputed))
     try:
         Case(names).model(rows)
     except (bg.FormulaError, bg.DataError) as error:

@@ -25,7 +25,16 @@ from tests.conformance.posteriors import (
 from tests.support.built import draws_by_hand
 from tests.support.fits import quietly
 
-LATENT = ("mu_z", "sigma_z", "nu_z", "states_z", "regime_path", "error_scale", "shock_scale")
+LATENT = (
+    "mu_z",
+    "sigma_z",
+    "nu_z",
+    "states_z",
+    "imputed_z",
+    "regime_path",
+    "error_scale",
+    "shock_scale",
+)
 POINTS = 3
 
 

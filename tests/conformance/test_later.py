@@ -58,6 +58,8 @@ def last_mean(fit):
 
 
 def has_an_exact_likelihood(case):
+    if "imputed covariate" in case:  # A draw's weight is given its imputed values.
+        return False
     has_states = bool(of_kind(case.features, "state"))
     is_linear_gaussian = "normal" in case and ("GaussianSSM" in case or "RegimeSSM" in case)
     is_plain = not any(name in case for name in ("groups", "censoring", "weights"))

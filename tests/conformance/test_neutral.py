@@ -85,7 +85,7 @@ def test_the_priors_and_the_likelihood_are_the_same(name, case):
     (first, first_params), (second, second_params) = both(name, case)
     if SETTINGS[name].same_priors:
         # Over a fraction of a step, only a positive persistence has a power.
-        positive = ("mu_ar_phi", "sigma_ar_phi") if name == "whole gaps" else ()
+        positive = ("mu_ar_phi", "sigma_ar_phi", "m_ar_phi") if name == "whole gaps" else ()
         assert_same_priors(first, second, but=positive)
     expected = log_likelihood(first, first_params)
     assert log_likelihood(second, second_params) == pytest.approx(expected, abs=1e-5)

@@ -123,6 +123,8 @@ def test_both_hold_over_more_replications():
 
 def is_cheap(case):
     """The likelihood of a non-Gaussian model with states checks itself, which takes seconds."""
+    if "imputed covariate" in case:  # The covariate's later values inform its missing ones.
+        return False
     if "GaussianSSM" in case:
         return not any(name in case for name in ("heavy tails", "censoring", "weights"))
     return "GLARMA" in case or "GammaBetaSSM" in case
