@@ -6,20 +6,25 @@ series is. Sampled states that no filter can replace are reweighted as `Fit.upda
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Draws
-from bayes_gest.draws import take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import batches, take
+from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.results import Fit
-from bayes_gest.results.sample import Sample
+from bayes_gest.results.sample import Sample, chunk_size
 from bayes_gest.results.updating import resampled_positions
 from bayes_gest.structure import Engine, Resolved
 from bayes_gest.structure.forecasting.memories import remembering
 from bayes_gest.workflows.log_scores import FORECAST_DRAWS
 from bayes_gest.workflows.origins import Origins
+
+_FEWEST_DRAWS = 200
+"""However fine the filter, so many draws of the parameters forecast."""
+_LARGEST_ERROR = 0.05
+"""A filter that misses a later row's checked log density by more than this stops there."""
 
 
 class Posterior(NamedTuple):
@@ -49,41 +54,53 @@ def _carried(
     origins: Origins, fit: Fit, later: Sequence[int], resolved: Resolved
 ) -> Iterator[Posterior]:
     """Yield the posterior at the fit's own origin, and at later ones while its weights hold."""
-    engine = resolved.engine
-    sample = origins.forecasting_sample(fit)
-    draws = {name: sample.draws[name] for name in engine.parameters}
-    if engine.breaks is None:  # No reweighting can put a change point among the new rows.
+    if resolved.engine.breaks is None:  # No reweighting can put a change point among the new rows.
         return _by_updating(origins, fit, later[:1], resolved)
-    memories = engine.memories(draws, later, fit.source.rng("memories"))
-    if memories is None and len(draws) < len(sample.draws):
+    # How fine a filter the later rows need must not reach a forecast, so it suits the fit's rows.
+    is_exact = later[0] in origins.exact_filters
+    suited = resolved if is_exact else fit.source.resolved
+    engine = resolved.engine if is_exact else suited.engine.on(origins.table)
+    sample = fit.source.sample.at_most(max(suited.most_draws, _FEWEST_DRAWS))
+    sample = sample.at_most(FORECAST_DRAWS)
+    draws = {name: sample.draws[name] for name in engine.parameters}
+    memories = None if suited.problem else engine.memories(draws, later, fit.source.rng("memories"))
+    if memories is None:
         return _by_updating(origins, fit, later, resolved)
-    return _by_filtering(origins, fit, later, resolved, draws, memories or repeat(None))
 
-
-def _by_filtering(
-    origins: Origins,
-    fit: Fit,
-    later: Sequence[int],
-    resolved: Resolved,
-    draws: Draws,
-    memories: Iterator[Draws | None],
-) -> Iterator[Posterior]:
-    engine = resolved.engine
     start = later[0]
-    log_ratios = origins.forecast_log_ratios(fit)
+    log_ratios = origins.forecast_ratios.pop(start, None) if is_exact else None
+    if log_ratios is None:
+        log_ratios = _densities(engine, draws)[:, start:].cumsum(axis=1)
     # A row that reveals a diffuse state has no density to weight by.
-    is_unweighted = engine.observations.observed & ~engine.scored
-    for origin in later:
-        kept = np.arange(len(log_ratios))
-        if origin > start:
+    needs_refit = engine.observations.observed & ~engine.scored
+    if not is_exact:
+        few = spaced(draws, 4)
+        errors = _densities(engine, few) - _densities(resolved.engine, few)
+        needs_refit |= ~(np.abs(errors) <= _LARGEST_ERROR).all(axis=0)
+
+    def posterior(origin: int, kept: Array) -> Posterior:
+        resampled = take(remembering(draws, origin, next(memories)), kept)
+        earlier = engine.on(origins.table.head(origin))
+        return Posterior(
+            earlier, Sample(resampled, 1, np.arange(len(kept))), resolved, origin == start
+        )
+
+    def by_filtering() -> Iterator[Posterior]:
+        yield posterior(start, np.arange(len(sample)))
+        for origin in later[1:]:
             found = resampled_positions(log_ratios[:, origin - start - 1], fit.source.trace)
-            if found is None or is_unweighted[start:origin].any():
+            if found is None or needs_refit[start:origin].any():
                 return
-            kept = found[0]
-        memory = next(memories)
-        weighted = draws if memory is None else remembering(draws, origin, memory)
-        sample = Sample(take(weighted, kept), 1, np.arange(len(kept)))
-        yield Posterior(engine.on(origins.table.head(origin)), sample, resolved, origin == start)
+            yield posterior(origin, found[0])
+
+    return by_filtering()
+
+
+def _densities(engine: Engine, draws: Draws) -> Array:
+    """Return the one-step log densities (S, n), with 0 at a row that has none."""
+    chunks = batches(draws, chunk_size(engine.observations.values.size))
+    densities = np.concatenate([engine.one_step_density(chunk) for chunk in chunks])
+    return np.where(engine.scored, densities, 0.0)
 
 
 def _by_updating(

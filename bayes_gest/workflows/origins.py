@@ -26,7 +26,6 @@ from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.protocol import StatedModel
-from bayes_gest.results.sample import Sample
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.structure import Engine, Resolved
 from bayes_gest.workflows.log_scores import FORECAST_DRAWS, filtered_density
@@ -64,7 +63,10 @@ class Origins:
         self.fits: dict[int, Fit] = {}
         self.unreliable: dict[int, list[str]] = {}
         self._resolved: dict[int, Resolved] = {}
-        self._forecast_ratios: dict[int, Array] = {}
+        self.exact_filters: set[int] = set()
+        """The origins of the fits whose filter left nothing to choose."""
+        self.forecast_ratios: dict[int, Array] = {}
+        """For such fits, `LaterDensities.joint` of the draws that forecast."""
         self.report: Callable[[int], None] = lambda origin: None
 
     def _last(self, origin: int) -> str:
@@ -93,6 +95,8 @@ class Origins:
                 checked = engine.resolved(
                     {k: fit.source.sample.draws[k] for k in engine.parameters}
                 )
+            if checked.engine is engine and checked.most_draws >= len(fit.source.sample):
+                self.exact_filters.add(origin)
             # Fewer draws than this could not be reweighted.
             most = max(checked.most_draws, 2 * (LEAST_DRAWS + fit.source.sample.chains))
             self._resolved[origin] = checked._replace(most_draws=most)
@@ -153,37 +157,18 @@ class Origins:
                 refits.append(origin)
                 self.fits[origin] = self.fit(origin)
                 later = self._densities(self.fits[origin], origin)
-                if can_reweight:
-                    kept = self._forecasting_positions(self.fits[origin])
-                    self._forecast_ratios[origin] = later.joint[kept]
+                if can_reweight and origin in self.exact_filters:
+                    sample = replace(self.fits[origin].source.sample, draws={"joint": later.joint})
+                    self.forecast_ratios[origin] = sample.at_most(FORECAST_DRAWS).draws["joint"]
                 log_weights = np.full(len(later.scores), -np.log(len(later.scores)))
             densities = later.scores[:, origin - refits[-1] : stop - refits[-1]]
             scores[origin:stop] = logsumexp(log_weights[:, None] + densities, axis=0)
         return scores, pareto_ks, refits
 
-    def _scoring_sample(self, fit: Fit) -> Sample:
-        return fit.source.sample.at_most(self.resolved(fit).most_draws)
-
-    def _forecasting_positions(self, fit: Fit) -> Array:
-        """Return the positions, among the draws that score, of those that forecast."""
-        sample = self._scoring_sample(fit)
-        numbered = replace(sample, draws={"position": np.arange(len(sample))})
-        return numbered.at_most(FORECAST_DRAWS).draws["position"]
-
-    def forecasting_sample(self, fit: Fit) -> Sample:
-        """Return the draws of a fit that forecast with the help of its filter."""
-        return self._scoring_sample(fit).at_most(FORECAST_DRAWS)
-
-    def forecast_log_ratios(self, fit: Fit) -> Array:
-        """Return those draws' joint log density (S, rows) of the later rows up to each."""
-        origin = len(fit.source.engine.observations)
-        if origin in self._forecast_ratios:
-            return self._forecast_ratios.pop(origin)
-        return self._densities(fit, origin, self.forecasting_sample(fit)).joint
-
-    def _densities(self, fit: Fit, start: int, sample: Sample | None = None) -> LaterDensities:
-        engine = self.resolved(fit).engine
-        sample = sample or self._scoring_sample(fit)
+    def _densities(self, fit: Fit, start: int) -> LaterDensities:
+        resolved = self.resolved(fit)
+        engine = resolved.engine
+        sample = fit.source.sample.at_most(resolved.most_draws)
         steps = self.table.steps
         is_by_time = not self._in_turn and not np.diff(steps[start:]).all()
         may_break = engine.breaks is None and len(fit.source.engine.observations) == start

@@ -5,7 +5,7 @@ and where it fails its check a particle filter takes over.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -54,7 +54,7 @@ from bayes_gest.structure.density import (
     LatentVariables,
 )
 from bayes_gest.structure.filtered import WIDER, draw_each
-from bayes_gest.structure.forecasting.memories import in_blocks, recalled, remembering
+from bayes_gest.structure.forecasting.memories import recalled, remembering
 from bayes_gest.structure.normal import draw_final
 from bayes_gest.structure.prediction.drawer import Continuable
 
@@ -451,19 +451,6 @@ class GaussianMarkov(MarkovEngine, SwitchingLinear):
             regime = draw_regime(ends["probabilities"], rng)
             state = draw_final(ends["moments"][np.arange(len(regime)), regime], self.mu.size, rng)
         return self.on(future)._run(draws, rng, len(self.observations), regime, state)
-
-    def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
-        def at_origins(block: Sequence[int]) -> Draws:
-            steps = self.steps.of_row[np.array(block) - 1]
-
-            def filtered(values: Values) -> Values:
-                _, probabilities, moments = self._mixture(self.switched(values), in_full=True)
-                return {"probabilities": probabilities[steps], "moments": moments[steps]}
-
-            return stack_distinct(filtered, draws, dict)
-
-        numbers = count_draws(draws) * self.count * (self.mu.size + 1) ** 2
-        return in_blocks(at_origins, origins, numbers)
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng)
