@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import bayes_gest as bg
-from benchmarks.harness import report, run_peer
+from benchmarks.harness import cpu_seconds, report, run_peer
 
 BEFORE, AFTER, STUDIES = 60, 15, 200
 FAMILIES = {"normal": "normal", "counts": "poisson", "heavy": "student_t", "steady": "normal"}
@@ -86,6 +86,15 @@ def stated() -> None:
         versus(kind, stated=True)
 
 
-def main() -> None:
-    defaults()
-    stated()
+def automatic() -> None:
+    """The seat belt law, with `auto` for the model."""
+    belts = bg.datasets.load("seatbelts")
+    quiet = {"random_seed": 1, "progressbar": False}
+    formula = "drivers ~ petrol_price"
+    ensemble = bg.auto(formula, belts, **quiet)
+    fit = cpu_seconds(lambda: bg.auto(formula, belts, **quiet), repeats=3)
+    study = cpu_seconds(lambda: bg.impact(ensemble, "1983-02", **quiet), repeats=3)
+    report("`impact` of `auto`, against `auto`", study, fit, "s", study / fit, "at most 5x")
+
+
+PARTS = (defaults, stated, automatic)
