@@ -164,6 +164,25 @@ def test_a_lasting_change_takes_no_earlier_alarm_back():
     assert table.anomaly.loc[110:122].all() and (table.expected.loc[123:] > 9).all()
 
 
+def test_the_level_is_held_back_once_a_slow_rise_sounds_an_alarm():
+    # No value of this rise is ever far past its threshold while the filter follows it.
+    y = np.r_[np.resize([0.5, -0.5], 100), 0.85 * np.arange(1, 13)]
+    estimate = bg.GaussianSSM("y ~ rw()", {"y": y}, priors=KNOWN).mle()
+    table = estimate.anomalies(baseline=99, side="upper", every=True)
+    first = table.anomaly.idxmax()
+    assert table.tail_probability[first] > 0.001 and table.anomaly.loc[first:].all()
+    assert first < 108 and np.ptp(table.expected.loc[first:]) < 1e-12
+
+
+@pytest.mark.slow
+def test_a_covariate_that_later_rows_would_impute_is_refused():
+    data = noise(80).assign(x=noise(80, 1).y.mask(lambda x: x.index.isin([20, 70])))
+    estimate = bg.GaussianSSM("y ~ x", data, impute={"x": "ar(1)"}).mle()
+    with pytest.raises(bg.DataError, match="`x` is missing at 70, after the baseline"):
+        estimate.anomalies(baseline=59)
+    assert estimate.anomalies(baseline=72, every=True).upper.notna().all()
+
+
 def weekly(formula):
     weeks = pd.date_range("2021-01-04", periods=160, freq="W-MON")
     return bg.GaussianSSM(formula, noise(160).set_index(weeks)).mle()

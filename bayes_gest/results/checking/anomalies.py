@@ -8,7 +8,6 @@ fitted again without them.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 from scipy.stats import false_discovery_control
 
 from bayes_gest.arrays import Array
@@ -18,7 +17,14 @@ from bayes_gest.results.checking.peers import in_testing_order
 from bayes_gest.results.checking.probing import Predictive, Prober
 from bayes_gest.results.checking.refitting import refit
 from bayes_gest.results.checking.subject import Rows, Subject
-from bayes_gest.results.checking.sweeping import Chains, Rule, Sweep, sweep, tail_probability
+from bayes_gest.results.checking.sweeping import (
+    Chains,
+    Rule,
+    Sweep,
+    normal_scores,
+    sweep,
+    tail_probability,
+)
 from bayes_gest.structure import OneStep
 
 _LENIENT_RATE = 0.2
@@ -97,7 +103,7 @@ def _outbreaks(prober: Prober, longest: int) -> tuple[Array, int]:
     chains = Chains(prober, ~np.isnan(tests.cdf))
     if not len(chains.cells):
         raise DataError("Every observation lies in the diffuse period, so none can be tested.")
-    scores = ndtri(np.clip((tests.cdf_below + tests.cdf) / 2, _CAPPED_TAIL, 1 - _CAPPED_TAIL))
+    scores = normal_scores(tests, _CAPPED_TAIL)
     scores, values, expected = (
         x.ravel()[chains.cells] for x in (scores, prober.values, tests.mean)
     )

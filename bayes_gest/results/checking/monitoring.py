@@ -29,12 +29,13 @@ from bayes_gest.results.checking.peers import in_testing_order
 from bayes_gest.results.checking.probing import Prober
 from bayes_gest.results.checking.subject import Subject
 from bayes_gest.results.checking.sweeping import Rule, sweep
+from bayes_gest.structure import Observations
 from bayes_gest.terms.periods import season_lengths
 
 _BASELINE_RATE = 0.01
 """The false discovery rate at which the baseline's own anomalies are left out of its fit."""
-_ASIDE_SHARE = 0.05
-"""A run is set aside from a tail probability of this share of the cutoff.
+_ASIDE_SHARE = 0.02
+"""An alarm is set aside if its tail is within this share of the cutoff, or the series leans.
 
 A false alarm may be a true move of the level. Each that was set aside would leave the filter
 behind, and so raise more of them.
@@ -66,6 +67,19 @@ def baseline_rows(table: Table, baseline: Any) -> int:
     return rows
 
 
+def _refuse_later_imputing(observations: Observations, rows: int) -> None:
+    table = observations.table
+    for column in table.imputed_columns:
+        is_missing = np.isnan(table.numbers(column)) & observations.observed
+        if is_missing[rows:].any():
+            raise DataError(
+                f"`{column}` is missing at {table.label(rows + int(is_missing[rows:].argmax()))}, "
+                "after the baseline. It would be imputed from later rows too, which would then "
+                "change earlier verdicts. Fill it in with what was known then, or leave `baseline` "
+                "out."
+            )
+
+
 def _check_baseline(subject: Subject, rows: int) -> None:
     """Refuse a baseline that cannot show a season, or that ends before a stated event."""
     table = subject.observations.table
@@ -74,8 +88,9 @@ def _check_baseline(subject: Subject, rows: int) -> None:
     seen = table.steps[:rows][subject.observations.observed[:rows]]
     span = np.ptp(table.clock[seen]) + 1 if len(seen) else 0.0
     for source in subject.sources:
-        predictors = [part.predictor for part in source.engine.parts.values()]
-        for text, length in season_lengths([x.formula for x in predictors], table).items():
+        _refuse_later_imputing(source.engine.observations, rows)
+        formulas = [predictor.formula for predictor in source.engine.predictors]
+        for text, length in season_lengths(formulas, table).items():
             if span < np.floor(length):
                 raise DataError(
                     f"The baseline, up to {ending}, is too short to learn the season of `{text}`: "
@@ -118,6 +133,6 @@ def monitor(baseline: Baseline, level: float, side: str, longest: int | None) ->
     prober = baseline.prober
     longest = longest or default_longest(int(prober.table.steps[baseline.rows - 1]) + 1)
     cutoff = level / count_sides(side)
-    rule = Rule(_ASIDE_SHARE * cutoff, longest, baseline.rows)
+    rule = Rule(_ASIDE_SHARE * cutoff, longest, baseline.rows, rising_cutoff=cutoff)
     swept = sweep(prober, rule, prober.predictive(baseline.aside))
     return Search(prober, baseline.order, swept, cutoff, longest)

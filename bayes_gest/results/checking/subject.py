@@ -56,7 +56,7 @@ class Subject(ABC):
 
     def events(self, engine: Engine) -> set[int]:
         """Return the times of the interventions and the breaks that a member was told of."""
-        designs = [part.predictor.design for part in engine.parts.values()]
+        designs = [predictor.design for predictor in engine.predictors]
         return {*(engine.breaks or ()), *(t for design in designs for t in design.starts.values())}
 
     def is_whole(self, engine: Engine) -> bool:

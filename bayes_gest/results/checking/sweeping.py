@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayes_gest.arrays import Array
 from bayes_gest.results.checking.probing import Predictive, Prober
@@ -21,6 +22,9 @@ from bayes_gest.structure import OneStep
 
 _STILL_OUT = 0.025
 """The tail probability that continues a run."""
+_LEAD = 4
+_LEANING = ndtri(0.95) * _LEAD**0.5
+"""A series leans if its last `_LEAD` normal scores add up to this, as by chance 5% would."""
 _SMALLEST_TAIL = 2.0**-53
 """A float cannot show how far a distribution function is from 1 beyond this."""
 
@@ -31,6 +35,12 @@ def tail_probability(tests: OneStep, side: str = "both") -> Array:
     if side == "both":
         return np.asarray(np.clip(np.minimum(tests.cdf, above), _SMALLEST_TAIL, 0.5))
     return np.asarray(np.clip(above if side == "upper" else tests.cdf, _SMALLEST_TAIL, 1.0))
+
+
+def normal_scores(tests: OneStep, least_tail: float) -> Array:
+    """Return the values on the normal scale, no further out than a tail probability."""
+    middle = (tests.cdf_below + tests.cdf) / 2
+    return np.asarray(ndtri(np.clip(middle, least_tail, 1 - least_tail)))
 
 
 def is_high(tests: OneStep) -> Array:
@@ -50,6 +60,8 @@ class Rule(NamedTuple):
     longest: int
     first: int = 0
     """The first row that is judged. If it is not 0, no verdict is ever taken back."""
+    rising_cutoff: float = 0.0
+    """A milder cutoff, for a value whose series has been leaning to its side."""
 
 
 class Stage(NamedTuple):
@@ -109,6 +121,15 @@ class Chains:
         later = self.cells[self._places[cell] + 1 :][:count]
         return np.asarray(later[self.series_of[later] == self.series_of[cell]])
 
+    def leading_sums(self, values: Array, count: int) -> Array:
+        """Sum flat values over up to so many cells before each in its series."""
+        totals = np.r_[0.0, np.cumsum(values[self.cells])]
+        places = np.arange(len(self.cells))
+        firsts = np.maximum(places - count, np.searchsorted(self.series, self.series))
+        sums = np.zeros(len(values))
+        sums[self.cells] = totals[places] - totals[firsts]
+        return sums
+
     def long_runs(self, members: Array, longest: int) -> Array:
         """Return the members that lie in runs of over ``longest`` times, unless they are most."""
         inside = members[self.cells]
@@ -156,14 +177,18 @@ def _apply(
     tails = tail_probability(tests).ravel()
     cells = np.flatnonzero(~np.isnan(tails))
     cells = cells[cells >= rule.first * values.shape[1]]
-    columns = chains.series_of, chains.step_of, tails, is_high(tests), np.abs(values - tests.mean)
+    sides = is_high(tests).ravel()
+    lead = chains.leading_sums(np.nan_to_num(normal_scores(tests, _STILL_OUT)).ravel(), _LEAD)
+    is_leaning = np.where(sides, lead, -lead) > _LEANING
+    starts = (tails <= rule.cutoff) | (is_leaning & (tails <= rule.rising_cutoff))
+    columns = chains.series_of, chains.step_of, tails, sides, np.abs(values - tests.mean), starts
     aside, is_lasting = np.zeros((2, len(tails)), bool)
     runs = []
     overlong = None
     open_runs: dict[int, _Run] = {}
     lasting_sides: dict[int, bool] = {}
     rows = zip(cells.tolist(), *(x.ravel()[cells].tolist() for x in columns), strict=True)
-    for cell, series, step, tail, side, error in rows:
+    for cell, series, step, tail, side, error, is_start in rows:
         run = open_runs.pop(series, None)
         has_lasted = lasting_sides.pop(series, None) == side and tail < _STILL_OUT
         if has_lasted or (cell in changes and not rule.first):
@@ -171,7 +196,7 @@ def _apply(
             is_lasting[cell] = True
             continue
         if run is None or not run.goes_on(side, tail, error):
-            if tail > rule.cutoff:
+            if not is_start:
                 continue
             run = _Run(side)
             runs.append(run)
