@@ -61,7 +61,7 @@ def test_the_passes_end_where_one_time_after_another_would():
         data.loc[start : start + rng.integers(6), "y"] += rng.choice([-1, 1]) * rng.uniform(2, 8)
     data.loc[300:, "y"] += 15
     subject = OneFit(bg.GaussianSSM("y ~ rw()", data, priors=KNOWN).mle().source)
-    prober = probing.Prober(subject, subject.rows_for(subject), with_starts=False)
+    prober = probing.Prober(subject, subject.rows_for(subject), first=40)
     swept = sweep(prober, Rule(0.005, 8, first=40), prober.whole)
     assert swept.changes and swept.aside.sum() > 30
     expected = one_at_a_time(data.y.to_numpy(), 0.005, 8, 40)

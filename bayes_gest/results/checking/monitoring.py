@@ -122,7 +122,7 @@ def learn_baseline(subject: Subject, rows: int, longest: int | None) -> Baseline
     fitted = past.prober.subject
     for problem in problems if fitted is first else ():
         warn(f"The model was fitted to the baseline. {problem}", ConvergenceWarning)
-    prober, order = in_testing_order(Prober(fitted, subject.rows_for(fitted), with_starts=False))
+    prober, order = in_testing_order(Prober(fitted, subject.rows_for(fitted), first=rows))
     aside = np.zeros(prober.values.shape, bool)
     aside[past.order] = past.sweep.aside
     return Baseline(rows, prober, order, aside[order])

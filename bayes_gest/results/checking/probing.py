@@ -288,13 +288,17 @@ class Predictive:
         """The distributions at the responses. A missing one has only its moments."""
         is_missing = np.isnan(self.values)
         asked = np.where(is_missing, self.prober.least, self.values)
+        first = self.prober.first
+        asked[:first] = np.where(self.aside[:first], asked[:first], np.nan)
         mean, variance, *cdfs = self.at(asked, is_observed=True)
         return OneStep(mean, variance, *np.where(is_missing, np.nan, cdfs))
 
     @property
     def is_lost(self) -> Array:
         """Mark the responses (n, p) that the filter fails at, as after a recursion explodes."""
-        return np.asarray(self.is_predicted & ~np.isnan(self.values) & np.isnan(self.tests.cdf))
+        is_lost = self.is_predicted & ~np.isnan(self.values) & np.isnan(self.tests.cdf)
+        is_lost[: self.prober.first] = False
+        return np.asarray(is_lost)
 
     @property
     def _expected(self) -> Array:
@@ -320,14 +324,16 @@ class Predictive:
 class Prober:
     """Filters some ``rows`` at the parameters of a ``subject`` that may not have seen them all.
 
-    It is given the diffuse states' starting values ``with_starts``. The first observations are then
-    tested too, and one that is wrong does not make its season look wrong ever after.
+    It tests the rows from ``first`` on. If that is all of them, it is given the diffuse states'
+    starting values. The first observations are then tested too, and one that is wrong does not make
+    its season look wrong ever after.
     """
 
     def __init__(
-        self, subject: Subject, rows: Rows, *, is_rough: bool = False, with_starts: bool = True
+        self, subject: Subject, rows: Rows, *, is_rough: bool = False, first: int = 0
     ) -> None:
         self.subject = subject
+        self.first = first
         self._last: Predictive | None = None
         # Anomalies can make a filter's check very slow. A panel's also chooses what it can afford.
         is_checked = not is_rough or not rows.table.is_series
@@ -339,7 +345,7 @@ class Prober:
             draws = min(max(round(2 * weight * most_draws), _ROUGH_DRAWS), most_draws)
             source = subject.sources[index]
             self.members.append(
-                Member(source, weight, draws, is_checked=is_checked, with_starts=with_starts)
+                Member(source, weight, draws, is_checked=is_checked, with_starts=not first)
             )
         self.is_whole = all(subject.is_whole(member.resolved.engine) for member in self.members)
         fitted = subject.observations.values

@@ -250,7 +250,7 @@ def sweep(prober: Prober, rule: Rule, start: Predictive) -> Sweep:
         verdicts = _apply(rule, tests, values, chains, changes)
         verdicts.aside[:first_judged] = guess[:first_judged]
         wrong = _first((verdicts.aside != guess) | predictive.is_unsettled.ravel(), settled)
-        lost = _first(predictive.is_lost, max(settled, first_judged))
+        lost = _first(predictive.is_lost, settled)
         aside = _next_guess(verdicts, guess, chains, rule.longest)
         # Nothing that is set aside can blow a recursion up, so its next pass reaches further.
         aside[lost:] |= predictive.is_lost.ravel()[lost:]
