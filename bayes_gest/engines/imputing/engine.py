@@ -50,6 +50,7 @@ from bayes_gest.terms.term import Term
 _SCORING_SECONDS = 8.0
 _FEWEST_SCORED = 100
 _CHAINED_PAIRS = 8
+"""The antithetic pairs of imputed values at which an estimated panel's shocks are sampled."""
 _DRAWS_A_CHAIN = 125
 _MOST_SMOOTHED = 48
 """How many directions of u an estimate's standard errors allow for; random ones, if it has more."""

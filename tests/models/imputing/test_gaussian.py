@@ -177,6 +177,15 @@ def test_a_panels_covariate_may_be_shared_by_a_time_or_a_series(sharing):
         )
 
 
+def test_with_nothing_missing_the_estimate_is_that_of_the_two_models_apart():
+    data = imputing.simulated(missing=())
+    estimate = bg.GaussianSSM("y ~ x", data, impute={"x": "1"}).mle()
+    plain = bg.GaussianSSM("y ~ x", data).mle()
+    expected = plain.params | {"x_intercept": data["x"].mean(), "x_sigma": data["x"].std(ddof=0)}
+    assert estimate.params == pytest.approx(expected, abs=1e-3)
+    assert estimate.aic == pytest.approx(plain.aic, abs=1e-4)
+
+
 def test_with_nothing_missing_the_response_is_as_it_was():
     data = imputing.simulated(missing=())
     plain = bg.GaussianSSM(FORMULA, data)

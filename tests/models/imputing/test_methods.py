@@ -7,7 +7,9 @@ from matplotlib import pyplot
 from scipy.signal import lfilter
 
 import bayes_gest as bg
+from bayes_gest.engines.latent import layer_paths
 from tests.support.fits import quietly
+from tests.support.stated import estimate_at
 
 pytestmark = pytest.mark.slow
 
@@ -74,3 +76,18 @@ def test_a_backtest_scores_every_origin():
     model = bg.GaussianSSM("y ~ x", simulated(), impute={"x": "ar(1)"})
     result = quietly(bg.backtest, model, ROWS - 5, 2, draws=150, chains=1, random_seed=1)
     assert np.isfinite(result.summary()["log_score"]).all()
+
+
+def test_an_estimated_panel_of_counts_forecasts_from_a_few_chains(monkeypatch):
+    chains = []
+    sample_shocks = layer_paths.sample_shocks
+    monkeypatch.setattr(
+        layer_paths, "sample_shocks", lambda *x: chains.append(x) or sample_shocks(*x)
+    )
+    options = {"family": "poisson", "time": "t", "group": "g", "impute": {"x": "1"}}
+    model = bg.GEST("counts ~ x + (1 | g)", simulated(), **options)
+    params = {"mu_intercept": 2.5, "mu_x": EFFECT, "mu_g_sd": 0.05}
+    estimate = estimate_at(model, params | {"x_intercept": 0.0, "x_sigma": 1.0})
+    means = estimate.forecast_table(1, {"x": 0.0}, 1)["mean"]
+    np.testing.assert_allclose(means, np.exp(2.5), rtol=0.15)
+    assert len(chains) == 16
