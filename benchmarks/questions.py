@@ -77,7 +77,7 @@ def memory() -> None:
     counts = 250, 1000
     for count in counts:
         model, rows = panel("y ~ x + ar(1, by=id)", "normal", count)
-        estimate = model.mle()
+        estimate = model.mle(progressbar=False)
         tracemalloc.start()
         estimate.predict(rows, random_seed=0)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)

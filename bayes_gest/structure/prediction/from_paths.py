@@ -77,7 +77,9 @@ class PathDrawer(RowDrawer):
         stretches = [(past.paths, past_anchors)] if len(past_anchors) else []
         forecast = None
         if len(later_anchors):
-            numbers = CommonNumbers(rng)
+            # Two scenarios keep in step without slow common numbers, if the responses come last.
+            is_stepwise = self._engine.feeds_back or bool(switching_names(self._engine))
+            numbers = CommonNumbers(rng) if is_stepwise else rng.spawn(1)[0]
             if first:
                 forecast, later = forecast_over_gaps(self._past, past.draws, self._table, numbers)
             else:
