@@ -57,6 +57,12 @@ class Expansion(NamedTuple):
         matrix = anchor.colouring.matrix
         return cls(anchor.centre, densities, densities, matrix(slopes), matrix(roots))
 
+    @property
+    @np.errstate(invalid="ignore")
+    def convexity(self) -> float:
+        """What the levels gain in all from curvature of the wrong sign."""
+        return float(np.nansum(self.level - self.at_centre))
+
     def at(self, u: Array) -> Array:
         """Return the quadratics (S, n) at some values (S, k)."""
         gaps = (u - self.centre).T
@@ -67,7 +73,7 @@ class Expansion(NamedTuple):
         gap = prior.mean - self.centre
         pull = prior.precision @ gap
         log_peak = np.log(np.diag(prior.root)).sum() - len(gap) * np.log(2 * np.pi) / 2
-        level = np.nansum(self.level - self.at_centre) + log_peak - gap @ pull / 2
+        level = self.convexity + log_peak - gap @ pull / 2
         slope = pull + self.slopes.sum(axis=0)
         precision = prior.precision + (self.roots.T @ self.roots).toarray()
         return MissingValues.of_quadratic(self.centre, level, slope, precision)

@@ -14,6 +14,8 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import as_draw, count_draws, take
+from bayes_gest.engines.imputing.covariates import MissingValues
+from bayes_gest.engines.imputing.expansion import Expansion
 from bayes_gest.engines.imputing.integral import Integral
 from bayes_gest.engines.imputing.particles import correct
 from bayes_gest.engines.imputing.probes import Anchor
@@ -25,6 +27,8 @@ _MOST_ROUNDS = 3
 _MOVED = 0.3
 """The search goes on if a new anchor changes the maximum by so many tolerances."""
 _ROUGHNESS = 1e-3
+_FARTHEST = 8.0
+"""How many of its standard deviations a value may move from the anchor."""
 
 
 @dataclass(eq=False)
@@ -95,11 +99,20 @@ class Integrated:
             values = take(draws, index)
             with suppress(NumericalError, np.linalg.LinAlgError):
                 prior = self.integral.covariates.prior(values)
-                total = expansion.posterior(prior).log_evidence + prior.log_evidence * self.is_joint
-                totals[index] = total + self.given.evaluate(
-                    self._completed(values, expansion.centre)
-                )
+                posterior = expansion.posterior(prior)
+                if self._holds(expansion, posterior):
+                    given = self.given.evaluate(self._completed(values, expansion.centre))
+                    own = prior.log_evidence * self.is_joint
+                    totals[index] = given + posterior.log_evidence + own
         return totals
+
+    def _holds(self, expansion: Expansion, posterior: MissingValues) -> bool:
+        """Tell whether u stays near the anchor. Far from it a quadratic may rise without limit."""
+        if self.integral.is_exact:
+            return True
+        assert self.anchor is not None
+        is_near = (np.abs(posterior.mean - self.anchor.centre) < _FARTHEST * self.anchor.sds).all()
+        return bool(is_near and expansion.convexity < _FARTHEST * len(posterior.mean))
 
     def _check(self, values: Values | None) -> Verdict:
         """Check the response's own likelihood and then the anchor. Give the response's value."""
