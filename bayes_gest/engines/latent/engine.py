@@ -56,9 +56,6 @@ from bayes_gest.structure.updating import Filters, update_states
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.term import Term
 
-_REMEMBERED_COMPONENTS = 4000
-"""How many components of the filters' mixtures, among all the draws, stand for them in a memory."""
-
 
 class LatentEngine(FamilyEngine):
     """A distribution parameter has a predictor among ``parts``, or else is a static parameter.
@@ -452,15 +449,14 @@ class LatentEngine(FamilyEngine):
 
     def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
         series = self.structure.series
-        if series is None or self.correction is not None:
+        # How far a split mixture keeps its tails depends on the later rows.
+        if series is None or self.correction is not None or self.resolution.split:
             return None
         if not self.structure.layers:
             return ({} for _ in origins)
-        count = count_draws(draws)
-        repeats = -(-_REMEMBERED_COMPONENTS // count) if self.resolution.split else 1
-        if count * repeats * series.size**2 > MOST_REMEMBERED:
+        if count_draws(draws) * series.size**2 > MOST_REMEMBERED:
             return None
-        by_origin = self._filter.next_moments(draws, origins, repeats, rng)
+        by_origin = self._filter.next_moments(draws, origins, 1, rng)
         return ({"moments": moments} for moments in by_origin)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
