@@ -38,5 +38,5 @@ def test_at_the_pilots_values_the_map_is_as_exact_as_the_joint_one(terms):
             path = states.paths(values, part.path(values | {part.key: latent}))["mu"]
             assert_allclose(path, predictor, atol=1e-8)
     assert_allclose(evidences, evidences[0], atol=1e-7)
-    if terms.startswith("rw"):
+    if terms.startswith("rw") or "spline(w" in terms:
         assert_allclose(evaluate(part.graph(values, as_tensor(z), sites)[0]), predictor)

@@ -19,6 +19,7 @@ from bayes_gest.engines.latent.layers.layer import Layer, LayerChain, without_fl
 from bayes_gest.errors import DataError
 
 _FEW_STATES = 12
+"""The filter's cost grows as a power of the states, and that of sampling in proportion to them."""
 _STILL = -1
 _ZERO, _ONE = range(2)
 

@@ -211,11 +211,13 @@ class Solver:
         """Draw from the posterior given observations: (N, 1), or (N, count) if they differ."""
         is_noisy = self.noise[self.seen].min() > _LEAST_NOISE * y[self.seen].var()
         if count == 1 and is_noisy and not self.others:
-            return self._whitened(y[:, 0], rng)
+            shocks = self._whitened(y[:, 0], rng)
+            if all(np.isfinite(layer_shocks).all() for layer_shocks in shocks):
+                return shocks
         return self._drawn(y, rng.standard_normal((self.width, count)))
 
     def _whitened(self, y: Array, rng: Rng) -> Shocks:
-        """Make one draw in a third of the time, by a recursion that needs noise in every row."""
+        """Make one draw in one pass. It needs noise in every row, and starts that are distinct."""
         weight = self.seen / np.where(self.seen, self.noise, 1.0)
         normals = rng.standard_normal(len(self._is_last_flat))
         shocks = chain_whiten(normals, np.where(self.seen, weight * y, 0.0), weight, *self.last)[2]
