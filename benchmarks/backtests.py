@@ -23,17 +23,27 @@ def seconds(function: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def returns() -> None:
-    """GJR with t errors on the S&P 500: 250 one-step forecasts, and the next day's risk."""
-    data = bg.datasets.load("sp500")
-    days = 250
-    model = bg.GarchSSM("returns ~ 1", data, asymmetric=True, family="student_t", spacing="rows")
-    few = {"draws": 50, "tune": 50, "chains": 1}
-    seconds(lambda: bg.backtest(model, len(data) - 1, **few, **QUIET))  # compiles
+def gjr(data: pd.DataFrame) -> bg.GarchSSM:
+    return bg.GarchSSM("returns ~ 1", data, asymmetric=True, family="student_t", spacing="rows")
+
+
+def risk() -> None:
+    """The next day's risk of the S&P 500, under GJR with t errors."""
+    model = gjr(bg.datasets.load("sp500"))
+    seconds(lambda: model.fit(50, tune=50, chains=1, **QUIET).risk())  # compiles
     fits = []
     fit = seconds(lambda: fits.append(model.fit(**QUIET)))
-    risk = seconds(fits[0].risk)
-    report("`risk()` of GJR, against its fit", risk, fit, "s", risk / fit, "at most 0.1x")
+    ours = seconds(fits[0].risk)
+    report("`risk()` of GJR, against its fit", ours, fit, "s", ours / fit, "at most 0.1x")
+
+
+def returns() -> None:
+    """250 one-step forecasts of the same model."""
+    data = bg.datasets.load("sp500")
+    days = 250
+    model = gjr(data)
+    few = {"draws": 50, "tune": 50, "chains": 1}
+    seconds(lambda: bg.backtest(model, len(data) - 1, **few, **QUIET))  # compiles
 
     def refit() -> None:
         for origin in range(len(data) - days, len(data)):
@@ -99,4 +109,4 @@ def lengths() -> None:
         report(case, *times, "s", times[0] / times[1], "at most 12x")
 
 
-PARTS = (returns, spline, lengths)
+PARTS = (risk, returns, spline, lengths)

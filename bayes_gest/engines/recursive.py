@@ -295,7 +295,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
         def walked(start: Array | None) -> Array:
             def walk(batch: Draws) -> Values:
-                return {"memory": self._take_in(first, batch, start)[1]}
+                return {"memory": self._take_in(first, batch, start)}
 
             return stack_batches(walk, draws, _NUMBERS_A_WALK // (len(table) - first))["memory"]
 
@@ -344,12 +344,13 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         walk: Walk,
         draws: Draws,
         first: int,
-        respond: TakeResponses,
+        respond: TakeResponses | None,
         history: History | None = None,
     ) -> dict[str, Array]:
         """Go through the rows from ``first`` on, and return `_run`'s outputs there, (S, rows).
 
-        With a ``history`` the responses are drawn, and the formulas lag those.
+        With a ``history`` the responses are drawn, and the formulas lag those. With no ``respond``
+        the observed ones are taken in, and only the walk's memory is wanted.
         """
         timeline = walk.timeline
         times = timeline.times_from(first)
@@ -371,7 +372,9 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
             predicted = walk.predict(visits, {**constants, **inputs})
             is_row = timeline.is_row[visits]
             y = np.zeros((count_draws(draws), len(visits)))
-            if is_row.any():
+            if respond is None:
+                y[:, is_row] = self.y[rows[is_row]]
+            elif is_row.any():
                 now = {**predicted.predictors, **self.driver.paths(predicted)}
                 later_rows = rows[is_row] - first
                 for name, value in now.items():
@@ -432,18 +435,18 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._draw_from(0, draws, None, self.response.weights, rng)
 
-    def _take_in(self, start: int, draws: Draws, memory: Array | None) -> tuple[Values, Array]:
-        """Go on from a memory through the rows from ``start``: their outputs, and the memory."""
+    def _take_in(self, start: int, draws: Draws, memory: Array | None) -> Array:
+        """Go on from a memory through the rows from ``start``, and return the memory then."""
         walk = Walk(self.driver, draws, self.timeline, memory)
-        outputs = self._walk(walk, draws, start, lambda rows, _: self.y[rows])
-        return outputs, walk.memory
+        self._walk(walk, draws, start, None)
+        return walk.memory
 
     def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws]:
         table = self.observations.table
         memory = self.on(table.head(origins[0]))._memory(draws)
         yield {"recursions": memory}
         for start, stop in pairwise(origins):
-            memory = self.on(table.head(stop))._take_in(start, draws, memory)[1]
+            memory = self.on(table.head(stop))._take_in(start, draws, memory)
             yield {"recursions": memory}
 
     @np.errstate(all="ignore")
@@ -453,10 +456,11 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         earlier = memory.get("recursions")
         if earlier is None:
             earlier = self.on(self.observations.table.head(start))._memory(draws)
-        outputs, latest = self._take_in(start, draws, earlier)
+        walk = Walk(self.driver, draws, self.timeline, earlier)
+        outputs = self._walk(walk, draws, start, lambda rows, _: self.y[rows])
         later = self.response.at(slice(start, None))
         log_ratios = later.log_density(self._predictors(outputs)).sum(axis=1)
         if not np.isfinite(log_ratios).all():
             return None
-        is_small = latest[0].size <= _MOST_REMEMBERED
-        return Reweighting(log_ratios, {}, {"recursions": latest} if is_small else {})
+        is_small = walk.memory[0].size <= _MOST_REMEMBERED
+        return Reweighting(log_ratios, {}, {"recursions": walk.memory} if is_small else {})

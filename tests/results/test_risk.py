@@ -76,3 +76,20 @@ def test_a_shortfall_that_a_few_values_decide_is_nan(steps):
 def test_bad_levels_are_named(levels):
     with pytest.raises(ValueError, match="`levels`"):
         fit_of("gaussian").risk(levels, data={"x": 0.0})
+
+
+def test_many_draws_of_a_long_recursion_forecast_as_each_would_alone():
+    """The less persistent draws forget their start within the last rows, and the others do not."""
+    returns = bg.datasets.load("dem_gbp")["returns"].to_numpy()[:1200]
+    engine = bg.GarchSSM("y ~ 1", {"y": returns}).engine
+    betas = np.linspace(0.5, 0.9985, 1500)
+    truth = {"mu_intercept": 0.0, "omega": 0.001, "alpha": 0.001, "beta": 0.5}
+    values = engine.parameters.complete(truth)
+    draws = {name: np.repeat(value[None], len(betas), axis=0) for name, value in values.items()}
+    draws["beta"] = betas.reshape(draws["beta"].shape)
+    variances = 0.001 / (1 - 0.001 - betas)
+    for value in returns:
+        variances = 0.001 + 0.001 * value**2 + betas * variances
+    future = bg.GarchSSM("y ~ 1", {"y": np.r_[returns, np.nan]}).engine.observations.table
+    volatility = engine.forecast(draws, future, np.random.default_rng(0))[1]["volatility"]
+    np.testing.assert_allclose(volatility[:, 0] ** 2, variances, rtol=1e-8)

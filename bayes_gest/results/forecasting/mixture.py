@@ -73,7 +73,7 @@ class Mixture:
         return np.minimum(np.sum(shares, axis=0), 1.0)
 
     @np.errstate(all="ignore")
-    def quantiles(self, levels: Array) -> Array:
+    def quantiles(self, levels: Array, tolerance: float | Array = _PROBIT_TOLERANCE) -> Array:
         """Return the least value whose cdf reaches each level.
 
         The search is by false position on the probit scale, where a normal cdf is a line. Every
@@ -95,7 +95,9 @@ class Mixture:
             if self.discrete:
                 trial = np.clip(np.round(trial), lower + 1, upper - 1)
             gap = ndtri(self.cdf(trial)) - target[active]
-            is_found = (np.abs(gap) < _PROBIT_TOLERANCE) & (not self.discrete)
+            is_found = (np.abs(gap) < np.broadcast_to(tolerance, len(levels))[active]) & (
+                not self.discrete
+            )
             side = ((gap >= 0) | is_found).astype(int)
             ends[side, active] = trial
             gaps[side, active] = gap
@@ -131,8 +133,8 @@ class Mixture:
         the log of the tail's probability, in which a power tail decays exponentially.
         """
 
-        def quantiles(beyond: Array) -> Array:
-            return self.quantiles(beyond if side < 0 else 1 - beyond)
+        def quantiles(beyond: Array, tolerance: float | Array = _PROBIT_TOLERANCE) -> Array:
+            return self.quantiles(beyond if side < 0 else 1 - beyond, tolerance)
 
         depth = float(np.clip(np.log(share / _LEAST_PROBABILITY), 1.0, _TAIL_DEPTH))
         limit, last = quantiles(share * np.exp([0.0, -depth]))
@@ -142,7 +144,11 @@ class Mixture:
             return values, -np.diff(np.r_[share, beyond, 0.0]) / share
         nodes, weights = _gauss_legendre(depth * np.array([0, 0.125, 0.375, 1]), 5)
         weights = np.r_[0.0, weights * np.exp(-nodes), np.exp(-depth)]
-        return np.r_[limit, quantiles(share * np.exp(-nodes)), last], weights / weights.sum()
+        # A node needs only the precision that its weight passes on to a mean.
+        values = quantiles(
+            share * np.exp(-nodes), np.minimum(_PROBIT_TOLERANCE / weights[1:-1], 1e-3)
+        )
+        return np.r_[limit, values, last], weights / weights.sum()
 
     def crps(self, observed: float, lower: float, upper: float) -> float:
         """Integrate the squared error of the cdf, between limits beyond which none is recorded."""
