@@ -81,6 +81,9 @@ nav:
       - checking.md
       - comparing.md
       - forecasting.md
+      - totals.md
+      - late-data.md
+      - nowcasting.md
       - auto.md
       - saving.md
       - pymc.md
