@@ -157,6 +157,13 @@ def _in_every_regime(case, plain, switching):
     return Pair(plain, switching, params, repeated)
 
 
+def has_a_gaussian_twin(case):
+    """A censored row cannot fix GARCH's flat start, so its likelihood is given more first rows."""
+    is_diffuse = has_any(case, "rw", "trend", "seasonal", "varying", "spline")
+    is_garch = has_any(case, "GarchSSM", "EGARCH")
+    return is_garch and "normal" in case and not (is_diffuse and "censoring" in case)
+
+
 def no_garch(case):
     plain = bg.GaussianSSM(case.statement.formula, case.data(), **_options_of(case, "variance"))
     params, garch = case.truth(plain), case.truth()
@@ -199,10 +206,6 @@ SETTINGS = {
     "equal regimes": Setting(
         lambda case: has_any(case, "RegimeSSM", "MarkovSSM"), equal_regimes, same_priors=False
     ),
-    "no GARCH": Setting(
-        lambda case: has_any(case, "GarchSSM", "EGARCH") and "normal" in case,
-        no_garch,
-        same_priors=False,
-    ),
+    "no GARCH": Setting(has_a_gaussian_twin, no_garch, same_priors=False),
     "no GLARMA": Setting(lambda case: "GLARMA" in case, no_glarma, same_priors=False),
 }
