@@ -20,6 +20,8 @@ _QUICK_SECONDS = 1.0
 """A filter that scores every draw in this time is not emulated. It is counted work."""
 _ROUGH_SECONDS = 0.4
 """The time for the rough densities of every draw."""
+_ROUGH_SHARE = 0.25
+"""The most of a series that has them, since later times have mostly forgotten the start."""
 
 
 def warn_if_inexact(resolved: Resolved) -> None:
@@ -48,6 +50,7 @@ class Scores:
     ) -> None:
         self.resolved = resolved
         self.rows = rows
+        self._starts = starts
         self._names = [*resolved.engine.parameters, *starts]
         self.whole_sample = sample
         self._observations = resolved.engine.observations
@@ -137,16 +140,17 @@ class Scores:
         return whole.by_chain(np.arange(len(whole)))[:, kept].ravel()
 
     def _rough(self) -> Array:
-        """Return a quick filter's densities at every draw, for as many first times as is quick."""
+        """Return a quick filter's densities at every draw, at times that may rest on the starts."""
         rough = self.resolved.rough or self.resolved
         engine = rough.engine
         table = self._observations.table
         count = len(self.whole_sample)
         share = _ROUGH_SECONDS / (count * rough.seconds) if rough.seconds else 0.0
-        length = min(int(share * len(table)), len(table))
+        length = len(table) if share >= 1 else 0
+        if table.is_series and engine.breaks == ():
+            length = int(min(share, _ROUGH_SHARE) * len(table)) if self._starts else 0
         rows = self.rows[self.rows < length]
-        can_be_cut = table.is_series and len(rows) and engine.breaks == ()
-        if length < len(table) and not can_be_cut:
+        if not len(rows):
             return np.zeros((count, 0))
         if length < len(table):
             engine = engine.on(table.head(length))

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 from bayes_gest.arrays import interpret
 from bayes_gest.draws import each_draw, stack_draws, take
 from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.results import criteria
 from bayes_gest.results.scoring import Scores
 from tests.conformance.cases import CASES, each_case
 from tests.conformance.posteriors import is_scale_mixture, near_truth, sampled_by_fit
@@ -129,6 +130,20 @@ def test_psense_is_the_same_where_a_fine_filter_thins_the_scores(case):
     name = next(iter(fit.idata.posterior))
     found, wanted = (az.psense(x.idata, name, group="likelihood")[name] for x in (thinned, fit))
     assert_allclose(found, wanted, atol=1e-5, equal_nan=False)
+
+
+@every_case
+def test_waic_is_the_same_where_a_costly_filter_is_emulated(case):
+    scores = fit_of(case).source.scores
+    starts = set(scores.whole_sample.draws) - set(fit_of(case).source.sample.draws)
+    # At this cost, the filter also runs at every draw on the first tenth of a series.
+    costly = scores.resolved._replace(seconds=4 / (CHAINS * DRAWS), rough=None)
+    emulated = Scores(costly, scores.whole_sample, scores.rows, tuple(sorted(starts)))
+    filtered = scores.resolved.engine.one_step_density(emulated.sample.draws)
+    exact = criteria.waic([filtered[:, scores.rows]], scores.times)
+    # The Monte Carlo error of WAIC is about the root of 2 p over the draws.
+    error = max(np.sqrt(2 * exact.p / (CHAINS * DRAWS)), 0.05)
+    assert emulated.waic.elpd == pytest.approx(exact.elpd, abs=3 * error)
 
 
 @every_case
