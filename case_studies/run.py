@@ -4,13 +4,15 @@ import base64
 import io
 import os
 import sys
+import time
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 from PIL import Image
 
-# A warning normally starts with a path of the machine that ran it, and compiling is its affair too.
+# A warning normally starts with a path of the machine that ran it, and compiling and progress are its
+# affairs too.
 PLAIN_WARNINGS = (
     "import logging, warnings; logging.getLogger('bayes_gest').setLevel('ERROR'); "
     "warnings.formatwarning = lambda message, kind, *_: f'{kind.__name__}: {message}\\n'"
@@ -41,7 +43,15 @@ def run(path: Path) -> None:
     nbformat.write(notebook, path)
 
 
+def kernel_seconds() -> float:
+    """Return the CPU time of the kernels that have ended."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
-        print(name, flush=True)
+        print(name, end="", flush=True)
+        started, cpu_before = time.monotonic(), kernel_seconds()
         run(Path(name))
+        print(f": {time.monotonic() - started:.0f} s, {kernel_seconds() - cpu_before:.0f} s of CPU")
