@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
 from threading import Event, Lock, Thread
-from typing import Protocol
+from typing import Any, Protocol
 
 from tqdm import tqdm
 
@@ -49,9 +49,9 @@ class _Loop:
 
     def bar(self) -> str:
         elapsed = time.monotonic() - self.started
-        style = {"ncols": _COLUMNS, "ascii": " =", "bar_format": _BAR, "note": self.note}
-        return str(
-            tqdm.format_meter(self.done, self.total, elapsed, prefix=self.description, **style)
+        style: dict[str, Any] = {"ascii": " =", "bar_format": _BAR, "note": self.note}
+        return tqdm.format_meter(
+            self.done, self.total, elapsed, _COLUMNS, self.description, **style
         )
 
 
