@@ -74,7 +74,8 @@ def _keep_coefficients_together(_: Any, node: Apply) -> list[Any] | None:
         column, *index = row.owner.inputs
         if column.type.shape[1:] != (1,) or row.owner.op.idx_list != (0,):
             return number
-        return vectors.setdefault(column, column.ravel())[index[0]]
+        vector: Tensor = vectors.setdefault(column, column.ravel())
+        return vector[index[0]]
 
     stacked = stack_last(list(map(as_entry, node.inputs)))
     is_joined = not _is_made_by(stacked, MakeVector) and stacked.dtype == node.op.dtype

@@ -310,7 +310,7 @@ class GaussianSumPass:
         surprise -= 1.0 + typical[schedule.unit]
         kept = sum(np.einsum("iis->i", turn.update.cov) for turn in turns)
         learning = (density.size - kept) / (schedule.is_observed.sum() * self.n_draws)
-        return Scouting(density, surprise, np.sqrt(0.5 * reach), work, learning)
+        return Scouting(density, surprise, np.sqrt(0.5 * reach), work, np.asarray(learning))
 
     def _surprise(self, prediction: Prediction, update: Update) -> Array:
         """Return how much higher each density would be if the mean fitted its row."""

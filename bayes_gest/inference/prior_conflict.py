@@ -22,7 +22,7 @@ _PULL = 0.5
 def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]) -> list[str]:
     """Describe a conflict between the likelihood and the prior of any of these parameters."""
     pulls: dict[str, float] = {}
-    joint_scores = {}
+    joint_scores: dict[str, Array] = {}
     for joint_prior in parameters.conditionals:
         joint_scores |= joint_prior.split(joint_prior.standardised(draws))
     for item in parameters.free:

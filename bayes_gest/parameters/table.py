@@ -241,7 +241,7 @@ class Parameters(Mapping[str, Parameter]):
     def scale(self) -> Array:
         """Return a plausible step for each unconstrained parameter."""
         parts = [np.zeros(0)]
-        steps = {}
+        steps: dict[str, Array] = {}
         for joint_prior in self.conditionals:
             steps |= joint_prior.split(STEP_SHARE * joint_prior.sd)
         for item in self.free:

@@ -44,8 +44,11 @@ class ArgumentReader:
         if isinstance(node, ast.List | ast.Tuple):
             if any(isinstance(item, ast.List | ast.Tuple) for item in node.elts):
                 raise FormulaError(f"A list cannot hold a list, as {self.syntax.spell(node)} does.")
-            parts = (self._lag_range(item) or [self.argument(item)] for item in node.elts)
-            return tuple(argument for part in parts for argument in part)
+            arguments: list[Argument] = []
+            for item in node.elts:
+                lags = self._lag_range(item)
+                arguments += lags if lags else [self.argument(item)]
+            return tuple(arguments)
         if isinstance(node, ast.Constant) and isinstance(node.value, bool | str | None):
             return node.value
         expression = self.expression(node)
