@@ -8,6 +8,7 @@ fitted again without them.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 from scipy.stats import false_discovery_control
 
 from bayes_gest.arrays import Array
@@ -34,6 +35,8 @@ _CHANCE_SUSPECTS = 3
 _CAPPED_TAIL = 0.001
 """A residual counts as no further out than this in a scan, so that one spike makes no outbreak."""
 _MOST_REFITS = 3
+_SLIGHT = 0.2
+"""A refit is not worth having if it would move the noise's variance by so many standard errors."""
 
 
 class Search(NamedTuple):
@@ -116,8 +119,22 @@ def _outbreaks(prober: Prober, longest: int) -> tuple[Array, int]:
     return marked, round(outbreaks.longest_ended / replicates)
 
 
+@np.errstate(all="ignore")
+def _hardly_differ(swept: Sweep, left_out: Array) -> bool:
+    """Tell whether a fit without what the sweep leaves out would be about the one without these.
+
+    In a long series a few mild rows always come and go, and would ask for every refit there is.
+    """
+    tests = swept.tests
+    pearson_squares = (swept.values - tests.mean) ** 2 / tests.variance
+    squares = np.fmax(ndtri(tail_probability(tests)) ** 2, pearson_squares)
+    # The sum of n standard normals' squares has a standard deviation of sqrt(2 n).
+    allowed = _SLIGHT * np.sqrt(2 * np.count_nonzero(~np.isnan(squares)))
+    return bool(squares[swept.left_out != left_out].sum() <= allowed)
+
+
 def search_in_hindsight(subject: Subject, level: float, side: str, longest: int | None) -> Search:
-    """Fit and test in turn, until the fit leaves out just what the tests set aside."""
+    """Fit and test in turn, until the fit leaves out what the tests set aside."""
     screening, order = in_testing_order(Prober(subject, subject.rows_for(subject), is_rough=True))
     usual_longest = default_longest(len(screening.table.axis))
     outbreaks, longest_ended = _outbreaks(screening, longest or usual_longest)
@@ -134,7 +151,7 @@ def search_in_hindsight(subject: Subject, level: float, side: str, longest: int 
         last = last or refit(subject, screening, order, np.zeros_like(left_out))
         assert last is not None
         swept, cutoff = _sweep_at_fdr(last.prober.predictive(left_out), level, side, longest)
-        if np.array_equal(swept.left_out, left_out):
+        if _hardly_differ(swept, left_out):
             break
         # A filter that has failed has not cleared the later suspects.
         is_later = np.arange(len(left_out)) >= (swept.failure or len(left_out))
