@@ -112,7 +112,7 @@ class Member:
         engine = source.engine
         self.weight = weight
         if isinstance(source, Maximised):
-            sample = plausible_values(source, draws)
+            sample = plausible_values(source, draws, may_drift=not with_starts)
         else:
             sample = source.sample.at_most(draws)
         self.has_starts = with_starts and bool(engine.count_starts())
