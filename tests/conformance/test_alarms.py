@@ -19,9 +19,13 @@ from tests.support.stated import estimate_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.BayesGestWarning")
 
+# A covariate that is missing after the baseline is refused, since later rows would inform it.
+JUDGED = [case for case in CASES if "imputed covariate" not in case]
+QUICK = [case for case in FEW if case in JUDGED][::2]
 POOLS = pytest.mark.parametrize(
-    "cases", [FEW, pytest.param(CASES, marks=pytest.mark.study)], ids=["few", "all"]
+    "cases", [QUICK, pytest.param(JUDGED, marks=pytest.mark.study)], ids=["few", "all"]
 )
+each_judged_case = each_case(where=JUDGED.__contains__, quick=QUICK.__contains__)
 
 
 def standing(case, model):
@@ -51,13 +55,13 @@ def every_row(case, *, is_cut=False):
     return alarms.table(every=True)
 
 
-@each_case(quick=FEW.__contains__)
+@each_judged_case
 def test_later_rows_leave_the_earlier_ones_as_they_were(case):
     earlier = every_row(case, is_cut=True)
     pd.testing.assert_frame_equal(every_row(case).loc[earlier.index], earlier, rtol=1e-7, atol=1e-9)
 
 
-@each_case(quick=FEW.__contains__)
+@each_judged_case
 def test_the_anomalies_are_the_values_beyond_their_thresholds(case):
     data, row, _, _ = rows_of(case)
     table = every_row(case)

@@ -27,6 +27,7 @@ LEVEL, CHANCE = 0.1, 0.001
 def is_cheap(case):
     """A filter is quick where it is exact: with no states, or with normal noise of one size."""
     is_linear = "normal" in case and ("GaussianSSM" in case or "GEST" in case)
+    is_linear = is_linear and "imputed covariate" not in case
     return is_linear or not of_kind(case.features, "state")
 
 

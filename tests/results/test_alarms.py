@@ -139,6 +139,7 @@ def test_far_thresholds_are_the_familys_quantiles(family):
     np.testing.assert_allclose(table[["lower", "upper"]], [limits] * 10, rtol=2e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_nothing_is_learnt_from_the_rows_after_the_baseline():
     data = walk(120)
     changed = pd.concat([data, 1e4 * noise(60)], ignore_index=True)
@@ -146,6 +147,14 @@ def test_nothing_is_learnt_from_the_rows_after_the_baseline():
     fit = bg.GaussianSSM("y ~ rw()", changed).fit(**QUICK | {"random_seed": 5})
     second = fit.anomalies(baseline=79, every=True)
     pd.testing.assert_frame_equal(second.loc[:119], first, rtol=1e-9)
+
+
+def test_a_level_that_was_estimated_as_fixed_may_still_drift():
+    estimate = bg.GaussianSSM("y ~ rw()", {"y": np.r_[np.resize([1.0, -1.0], 60), [np.nan] * 400]})
+    estimate = estimate.mle()
+    assert estimate.params["mu_rw_sd"] < 1e-3
+    upper = estimate.anomalies(baseline=59, every=True).upper
+    assert upper.iloc[-1] > 1.2 * upper.iloc[0]
 
 
 def test_an_outbreak_in_the_baseline_does_not_hide_a_later_one():
