@@ -54,7 +54,8 @@ def test_replicates_are_censored_as_the_data_are(case):
         engine = model.engine
         observations = engine.observations
         values = np.where(observations.observed, observations.values[:, 0], 1.0)
-        lowest = engine.family.support.point if engine.family.discrete else values.min() / 2
+        family = (engine.given if "imputed covariate" in case else engine).family
+        lowest = family.support.point if family.discrete else values.min() / 2
         uncensored = np.where(observations.sides < 0, lowest, values)
         sample = Sample.repeat(engine.parameters.complete(case.truth()), 1)
         tree = label_replicates(engine, sample, uncensored[None, :, None])
