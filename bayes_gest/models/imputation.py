@@ -78,7 +78,7 @@ class Imputation:
                 f"`impute` takes a formula for each covariate, {_EXAMPLE}, not {impute!r}."
             )
         self._stated = formulas
-        self.formulas = _in_order([_read_formula(key, text) for key, text in pairs])
+        self.formulas = _in_order([_read_formula(key, text) for key, text in impute.items()])
         self.columns = tuple(map(_column, self.formulas))
         self._modelled = {_column(formula): formula.responses[0] for formula in self.formulas}
         if not self.formulas:

@@ -10,7 +10,7 @@ at the few rows that read one. So every engine computes given the imputed values
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pytensor.tensor as pt
@@ -56,7 +56,7 @@ class _Reader:
                 self._places[name][rows] = np.arange(len(rows))
                 self.stand_ins[imputed_key(name)] = table.completed(name)[rows]
 
-    def reads(self, part: object) -> bool:
+    def reads(self, part: object) -> TypeGuard[Expression]:
         """Tell whether a part of a column reads a covariate that has missing values."""
         return isinstance(part, Expression) and not self._places.keys().isdisjoint(part.columns)
 
@@ -159,6 +159,7 @@ class ImputedEffects:
         if len(rows):
             others = design.compute(_OtherFactors(table, design.starts, reader), rows, rows.shape)
             columns = zip(coefficients, factors, others[0].T, strict=True)
+            products: list[tuple[str | None, list[Expression], Array]]
             products = [product for product in columns if product[1]]
             products += [(None, [x], np.ones(len(rows))) for x in offsets if reader.reads(x)]
             self._changes.append(self._of_products(rows, products))

@@ -120,11 +120,12 @@ def test_the_likelihood_given_the_paths_is_the_direct_one(case):
     engine, table = model.engine, model.engine.observations.table
     simulated = model.simulate(case.truth(), random_seed=0)
     data = case.data()
-    paths = {name: at_rows(simulated[name], data)[0] for name in engine.family.parameters}
+    family = (engine.given if "imputed covariate" in case else engine).family
+    paths = {name: at_rows(simulated[name], data)[0] for name in family.parameters}
     law, zero = scipy_law(case, paths, data["n"].to_numpy())
     transform = {"log(y)": np.log, "sqrt(y)": np.sqrt, "y": np.asarray}[case.responses[0]]
     y = transform(data["y"].to_numpy())
-    exact = law.logpmf(y) if engine.family.discrete else law.logpdf(y) + np.log1p(-zero)
+    exact = law.logpmf(y) if family.discrete else law.logpdf(y) + np.log1p(-zero)
     tail = np.log(zero + (1 - zero) * law.cdf(y))
     expected = data["w"] * np.where(data["y"] <= data["limit"], tail, exact)
 

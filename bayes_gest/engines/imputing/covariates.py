@@ -115,7 +115,7 @@ class Covariates:
 
     def imputed(self, u: Tensor, hold: Hold = keep) -> dict[str, Tensor]:
         """Return what predictors read, for u (..., k)."""
-        imputed = {}
+        imputed: dict[str, Tensor] = {}
         for covariate, values in zip(self.each, self.completed(u, hold), strict=True):
             if not len(covariate.unknown) and np.ndim(u) > 1:
                 values = np.broadcast_to(values, (len(u), len(values)))

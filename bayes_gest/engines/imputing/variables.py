@@ -33,8 +33,8 @@ def _longest_run(covariates: Covariates) -> int:
     for covariate in covariates.each:
         rows = covariate.unknown
         is_new = np.diff(covariate.table.steps[rows], prepend=-2) != 1
-        longest = max(longest, np.bincount(is_new.cumsum(), minlength=1).max())
-    return int(longest)
+        longest = max(longest, int(np.bincount(is_new.cumsum(), minlength=1).max()))
+    return longest
 
 
 class ImputedVariables(LatentVariables):
