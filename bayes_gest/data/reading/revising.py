@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,7 @@ def merged(
     added = np.flatnonzero(revised == NEW)
     check_rows(max(len(axis), len(kept) + len(added)), "The data would have")
     lacks_response = pd.isna(columns[table.responses[0]])
-    joined = {}
+    joined: dict[str, Any] = {}
     for name in table.names:
         is_lacking = lacks_response if name in OWN_COLUMNS else pd.isna(columns[name])
         revising = np.flatnonzero((revised != NEW) & ~is_lacking)

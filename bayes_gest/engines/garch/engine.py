@@ -203,6 +203,9 @@ class GarchEngine(LinearEngine):
         return self._run(draws, rng, 0, {})
 
     def memories(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Draws] | None:
+        return self._filter_through(draws, origins)
+
+    def _filter_through(self, draws: Draws, origins: Sequence[int]) -> Iterator[Draws]:
         memory = self.on(self.observations.table.head(origins[0]))._lasts(draws)
         yield memory
         for start, stop in pairwise(origins):

@@ -173,7 +173,8 @@ class Tabulation:
             is_normal = emission is not None and isinstance(emission.distribution, UncheckedNormal)
             if emission is not None and is_normal and inverse and not is_summed:
                 mean, variance = _normal_moments(emission, inverse)
-                return tuple(np.broadcast_to(x[..., None], draws.shape) for x in (mean, variance))
+                spread = partial(np.broadcast_to, shape=draws.shape)
+                return spread(mean[..., None]), spread(variance[..., None])
             exists = emission is None or has_mean(emission, last_step)
             return draws if exists else np.full(draws.shape, np.inf), np.zeros(draws.shape)
 

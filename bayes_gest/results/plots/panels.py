@@ -122,7 +122,7 @@ def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> FigureLayout:
 
     def draw(shown: Shown, ax: Any, rows: Array) -> None:
         converted = [shown.band(band, table, slice(None)) for band in (bands.mean, bands.data)]
-        edges = np.concatenate(converted)[:, rows]
+        edges: Array = np.concatenate(converted)[:, rows]
         times, averaged = _by_time(_draw_rows(ax, shown, table, rows), edges)
         lower, mean, upper, data_lower, _, data_upper = averaged
         ax.plot(times, mean, color=BLUE, linewidth=1.2, label="mean", zorder=3)
