@@ -100,7 +100,7 @@ def find_alarms(
     subject: Subject, cache: dict[Any, Any], level: Any, longest: Any, baseline: Any, side: Any
 ) -> Alarms:
     """Test a result's observations, or recall from its ``cache`` having done so."""
-    if not (isinstance(level, Real) and 0 < level < 0.5):
+    if not (isinstance(level, Real) and 0 < float(level) < 0.5):
         raise ValueError(
             f"`level` is the share of false alarms to allow, above 0 and below 0.5, not {level!r}."
         )

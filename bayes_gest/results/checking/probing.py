@@ -274,7 +274,7 @@ class Predictive:
             # A member on another scale has no moments at a value outside that scale's range.
             is_known = ~np.isnan([part.mean for part in parts])
             means = np.ma.masked_array([part.mean for part in parts], ~is_known)
-            centre = np.ma.average(means, axis=0, weights=weights).filled(np.nan)
+            centre = np.ma.filled(np.ma.average(means, axis=0, weights=weights), np.nan)
             filled = [
                 (np.where(known, part.mean, centre), np.where(known, part.variance, 0.0), *part[2:])
                 for part, known in zip(parts, is_known, strict=True)
