@@ -34,7 +34,8 @@ MODULES = {
     bg.steps: "FFBS ReversibleJump",
 }
 MODEL = "build fit log_likelihood from_idata mle priors simulate"
-RESULT = "anomalies diagnose forecast forecast_table model plot residuals risk states summary"
+RESULT = """anomalies contrast diagnose effect forecast forecast_table model plot predict
+    predict_table residuals risk states summary"""
 FIT = f"{RESULT} dic idata loo posterior_predictive save sensitivity update waic"
 CLASSES = {
     **{getattr(bg, name): MODEL for name in BUILDERS.split()},
