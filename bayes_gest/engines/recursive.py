@@ -35,6 +35,7 @@ from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import ExplosionError, History
 from bayes_gest.structure.forecasting.memories import recalled
+from bayes_gest.structure.forecasting.own_ends import forecast_from_own_ends
 from bayes_gest.structure.response import Respond, Response
 from bayes_gest.terms.limits import CensoringLimits
 
@@ -430,6 +431,8 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         return responses, self._shown(outputs)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        if forecast := forecast_from_own_ends(self, draws, future, rng):
+            return forecast
         return self.on(future)._draw_from(len(self.y), draws, self._memory(draws), None, rng)
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:

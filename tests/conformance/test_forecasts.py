@@ -51,6 +51,11 @@ def test_one_step_on_is_the_distribution_that_the_longer_model_scores_by(case):
     if "lagged response" in case:
         # No row is scored whose lag is missing.
         earlier.loc[earlier.index[-1], "y"] = case.simulated()["y"].iloc[-2]
+    elif ("GLARMA" in case or "GarchSSM" in case) and "groups" not in case:
+        # A forecast simulates a last response that is missing, and a score passes over it.
+        earlier["y"] = earlier["y"].fillna(
+            {earlier.index[-1]: case.simulated()["y"].iloc[-len(later) - 1]}
+        )
     model = case.model(earlier)
     truth = case.truth(model)
     row = len(model.engine.observations)

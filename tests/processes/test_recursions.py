@@ -146,8 +146,14 @@ def test_forecasts_and_simulations_take_in_their_draws_as_they_would_be_recorded
     y, paths = model.engine.forecast(repeated(model, PARAMS, 2000), future, rng)
     assert_sample_mean(y[..., 0] - paths["mu"], np.zeros(9))
     for counts, mean in zip(y[:3, :, 0], paths["mu"], strict=False):
-        longer = pd.concat([data, later.assign(y=counts)], ignore_index=True)
-        assert_allclose(mean, by_hand(longer)[0][len(data) :])
+        # Series a ended a step early, and had some count at that step, which is not shown.
+        skipped = data[data["g"] == "a"][-1:].assign(t=11)
+        candidates = (
+            pd.concat([data, skipped.assign(y=count), later.assign(y=counts)], ignore_index=True)
+            for count in range(int(LIMIT) + 1)
+        )
+        assert sum(np.allclose(mean, by_hand(x)[0][-len(later) :], 1e-7) for x in candidates) == 1
+    assert paths["mu"][:, 0].std() > 0.1
 
 
 def test_a_lag_of_a_year_of_days():

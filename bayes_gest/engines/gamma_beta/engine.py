@@ -453,7 +453,7 @@ class GammaBetaEngine(MarginalEngine):
         is_seen = np.bincount(series, ~np.isnan(table.numbers(table.responses[0]))) > 0
         is_early = table.steps < len(self.observations.table.axis)
         unseen = placed.anchors[(is_early & ~is_seen[series])[placed.anchors]]
-        if self.start.is_vague and len(unseen):
+        if self.start.is_vague and placed.first and len(unseen):
             raise DataError(
                 f"{table.name_of(series[unseen[0]])} has no response, and each level has a vague "
                 "start of its own, with no population to draw one from. Give `a0` and `b0`, or use "
@@ -471,6 +471,8 @@ class GammaBetaEngine(MarginalEngine):
                 level = level.discounted(np.log(shape / self.start.shape))
             return np.array(np.broadcast_arrays(*level))
 
+        if self.start.is_vague and not self.scored.any():  # New series start as in a forecast.
+            return self._run(draws, self._levels_ahead(draws, 0), 0, rng)
         lengths = self.observations.table.axis.lengths(self._unit)
         together = Level(*each_draw(start, draws).swapaxes(0, 1))
         return self._run(draws, [together.at(code) for code in range(self.series.count)], 0, rng)
