@@ -22,7 +22,7 @@ CONTINUOUS = GROUPED | {"spacing": "continuous"}
         ("y ~ ar(1, by=rater)", FRAME, GROUPED, "`rater` to be constant within a series"),
         ("y ~ rw()", FRAME.assign(g=FRAME["g"].mask(FRAME.index == 5)), GROUPED, "`g`.*row 5"),
         ("y ~ (1 | h)", FRAME.assign(h=FRAME["rater"].mask(FRAME.index == 5)), GROUPED, "`h`"),
-        ("y ~ rw()", FRAME.assign(y=FRAME["y"].mask(FRAME["g"] == "s2")), GROUPED, "in `g` s2"),
+        ("y ~ rw(by=g)", FRAME.assign(y=FRAME["y"].mask(FRAME["g"] == "s2")), GROUPED, "in `g` s2"),
         ("y ~ (1 | g) + (1 | h)", FRAME.assign(h=FRAME["g"]), GROUPED, "cannot be told apart"),
         ("y ~ g + (1 | g)", FRAME, GROUPED, "cannot be told apart"),
         ("y ~ rw(by=g) + region", FRAME, GROUPED, "cannot be told apart from `rw"),
