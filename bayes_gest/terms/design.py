@@ -141,8 +141,14 @@ class Design:
         return redundant
 
     def on(self, table: Table) -> "Design":
-        """Return the same encoding on a longer or shorter table with the same start."""
-        if table.axis.index[0] != self._table.axis.index[0]:
+        """Return the same encoding on a longer or shorter table with the same start.
+
+        A panel whose times are numbers may start anywhere, if no column counts its steps.
+        """
+        has_waves = any(isinstance(part, Wave) for product in self.products for part in product)
+        has_numbers = table.axis.index.dtype.kind in "if"
+        is_anchored = table.is_series or not has_numbers or has_waves or self.starts
+        if is_anchored and table.axis.index[0] != self._table.axis.index[0]:
             raise DataError(
                 f"The data start at {table.axis.label(0)}, but the model's start at "
                 f"{self._table.axis.label(0)}."

@@ -89,7 +89,8 @@ def _resolve(factor: Multiplicand, table: Table) -> Multiplicand:
 
 
 def _labels(column: str, table: Table) -> tuple[str, ...]:
-    if table.is_time(column):
+    has_numbered_visits = table.layout.keys and table.axis.index.dtype.kind in "if"
+    if table.is_time(column) and not has_numbered_visits:
         raise DataError(
             f"`{column}` is the time axis, so C({column}) would give every row a category of its "
             "own. For a yearly pattern use seasonal() or fourier()."

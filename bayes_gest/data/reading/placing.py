@@ -17,7 +17,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.data.columns import Column, join
 from bayes_gest.data.levels import Levels
 from bayes_gest.data.limits import check_rows
-from bayes_gest.data.reading.asked import AskedRows
+from bayes_gest.data.reading.asked import AskedRows, has_response
 from bayes_gest.data.reading.new_levels import future_labels, new_labels
 from bayes_gest.data.reading.rows import distinct_times
 from bayes_gest.data.table import Table
@@ -175,13 +175,21 @@ def with_values(table: Table, values: Mapping[str, Column], rows: Array | slice)
     return replace(table, _columns=columns)
 
 
-def place(table: Table, asked: AskedRows, lags: Mapping[str, float], *, feeds_back: bool) -> Placed:
+def place(
+    table: Table,
+    asked: AskedRows,
+    lags: Mapping[str, float],
+    *,
+    feeds_back: bool,
+    counts_steps: bool,
+) -> Placed:
     """Place some rows. ``lags`` has the fewest steps back at which each covariate is read.
 
     If each row ``feeds_back`` into later ones, a forecast goes through every step. That of a series
     begins after its own last response, if a row is asked of it before the fitted times end.
+    Unless the model `counts_steps`, the time is only a covariate, and may have any value.
     """
-    return _Placing(table, asked, lags, feeds_back).placed()
+    return _Placing(table, asked, lags, feeds_back=feeds_back, counts_steps=counts_steps).placed()
 
 
 class _Placing:
@@ -191,7 +199,13 @@ class _Placing:
     """
 
     def __init__(
-        self, table: Table, asked: AskedRows, lags: Mapping[str, float], feeds_back: bool
+        self,
+        table: Table,
+        asked: AskedRows,
+        lags: Mapping[str, float],
+        *,
+        feeds_back: bool,
+        counts_steps: bool,
     ) -> None:
         self.table = table
         self.asked = asked
@@ -199,7 +213,7 @@ class _Placing:
         self.feeds_back = feeds_back
         n = len(table)
         self.count = len(asked.times)
-        self.axis, self.fitted_steps, steps = _axis_through(table, asked.times)
+        self.axis, self.fitted_steps, steps = _axis_through(table, asked.times, counts_steps)
         self.end = int(self.fitted_steps[-1]) + 1
         self.pools = {name: table.column(name) for name in table.covariates}
         self.pools |= {name: join(self.pools[name], x) for name, x in asked.columns.items()}
@@ -225,7 +239,7 @@ class _Placing:
         # Imputed values are laid out by the rows of a whole panel.
         if not self.feeds_back or (table.imputed_columns and not table.is_series):
             return origins
-        is_observed = ~np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
+        is_observed = has_response(table)
         after_last = np.zeros(len(origins), np.int64)
         np.maximum.at(
             after_last, self.fitted_series[is_observed], self.fitted_steps[is_observed] + 1
@@ -417,7 +431,9 @@ def _carried(picks: Array, series: Array) -> Array:
     return known.groupby(series).ffill().fillna(0).to_numpy(np.int64)
 
 
-def _axis_through(table: Table, times: pd.Index) -> tuple[TimeAxis, Array, Array]:
+def _axis_through(
+    table: Table, times: pd.Index, counts_steps: bool
+) -> tuple[TimeAxis, Array, Array]:
     """Return an axis that has some times too, and where the table's rows and those are on it."""
     axis = table.axis
     times = axis.conform(times)
@@ -427,14 +443,14 @@ def _axis_through(table: Table, times: pd.Index) -> tuple[TimeAxis, Array, Array
     others = distinct_times(times[steps < 0])[1]
     if axis.step.unit == "label":
         longer = axis.extended(others)[0]
-    elif others[0] < axis.index[0]:
+    elif counts_steps and others[0] < axis.index[0]:
         raise DataError(
             f"`data` has the time {spell_time(others[0])}, but the model begins at "
             f"{axis.label(0)}. To go further back, fit it with an earlier row whose response is "
             "missing."
         )
-    elif table.unit is not None:
-        longer = replace(axis, _times=axis.index.append(others).sort_values())
+    elif table.unit is not None or not counts_steps:
+        longer = replace(axis, _times=axis.index.append(others).sort_values(), spacing="rows")
         fitted_steps = longer.index.get_indexer(axis.index)[table.steps]
         return longer, fitted_steps, longer.find(times)
     elif others[0] < axis.index[-1]:

@@ -3,11 +3,14 @@
 A fit of one series keeps each predictor's first state and later shocks, as `WhitenedStates` does.
 """
 
+from functools import partial
+
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import distinct, each_draw, stack_batches
 from bayes_gest.engines.latent.layer_paths import LayerDrawer
+from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.structure import Paths
 from bayes_gest.structure.prediction.drawer import Continuable
@@ -50,9 +53,7 @@ class SeriesDrawer:
         parameters = distinct(dict(draws))
         for layer, shocks in by_layer.items():
             part = self.parts[layer.name]
-            starts = each_draw(
-                lambda values, x=layer: x.chain(values, flat=True).loading[0], parameters
-            )  # type: ignore[misc]
+            starts = each_draw(partial(_start_loading, layer), parameters)
             first = np.matvec(starts[..., : part.first], shocks[:, : part.first])
             draws[part.key] = np.hstack([first, shocks[:, part.first :]])
         return draws
@@ -87,3 +88,7 @@ class SeriesDrawer:
     def standardised_starts(self, draws: Draws) -> dict[str, Array]:
         """Return each predictor's wide starts as standard normals."""
         return {name: part.standardised_start(draws) for name, part in self.parts.items()}
+
+
+def _start_loading(layer: Layer, values: Values) -> Array:
+    return np.asarray(layer.chain(values, flat=True).loading[0])

@@ -18,7 +18,13 @@ from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Source
 from bayes_gest.structure import Engine
 from bayes_gest.structure.forecasting.emissions import Emission
-from bayes_gest.structure.prediction.changes import Change, Changes, covariates_read
+from bayes_gest.structure.prediction.changes import (
+    Change,
+    Changes,
+    counts_steps,
+    covariates_read,
+    is_differenced,
+)
 from bayes_gest.structure.prediction.drawer import AtAnchors
 from bayes_gest.structure.prediction.from_paths import PathDrawer
 
@@ -58,8 +64,19 @@ class Respondent:
     def place(self, asked: AskedRows) -> Placed:
         """Find the asked rows' anchors."""
         model: Any = self.source.model
-        feeds_back = self.source.engine.feeds_back
-        return place(self.table, asked, model.inputs.lags, feeds_back=feeds_back)
+        engine = self.source.engine
+        if named := set(asked.written).intersection(asked.columns, covariates_read(engine)):
+            raise DataError(
+                f"The formula reads the values of `{min(named)}`, which are numbers, so `data` "
+                "cannot name a new one in words."
+            )
+        return place(
+            self.table,
+            asked,
+            model.inputs.lags,
+            feeds_back=engine.feeds_back or is_differenced(engine),
+            counts_steps=counts_steps(engine, model.inputs.formulas),
+        )
 
     def recorded(self, values: Array, *, is_rounded: bool) -> Array:
         """Return what would be recorded of the column's values, which may be left unrounded."""
@@ -69,6 +86,10 @@ class Respondent:
     def alters_values(self) -> bool:
         """Whether `recorded` changes any."""
         return False
+
+    def tapered(self, placed: Placed, draws: Array, expected: Array) -> tuple[Array, Array] | None:
+        """Return the draws (S, R) and their expected values (S, R, 1), if their tail is tapered."""
+        return None
 
     def openings(self, placed: Placed, count: int, rng: Rng) -> tuple[Array, Array] | None:
         """Return each row's probability (R,) of not being closed, and draws (count, R) of that."""

@@ -3,7 +3,7 @@
 Every setting reads the same draws of all that is latent, so a contrast has no noise from those.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -145,8 +145,10 @@ class _Averaging:
         table = respondent.table
         engine = respondent.source.engine
         own = [name for name in settings[0] if name in table.covariates or is_time(table, name)]
-        values = {name: read_values(table, name, [x[name] for x in settings]) for name in own}
-        times: Any = values.pop(table.axis.name, None) if is_time(table, table.axis.name) else None
+        values: dict[str, Any] = {
+            name: read_values(table, name, [x[name] for x in settings]) for name in own
+        }
+        times = values.pop(table.axis.name, None) if is_time(table, table.axis.name) else None
 
         if data is None:
             rows = engine.observations.rows
@@ -155,7 +157,7 @@ class _Averaging:
             if engine.response is not None:
                 weights *= engine.response.weights_at(rows)
         else:
-            asked = read_asked(table, data, of_every_series=True, is_timed=times is None)
+            asked = read_asked(table, data, is_averaged=True, is_timed=times is None, by=by)
             weights = np.ones(len(asked.times))
         count = len(asked.times)
         size = count * len(settings) * max(len(lags), 1)
@@ -164,7 +166,7 @@ class _Averaging:
                 f"{len(settings):,} settings of {count:,} rows make {size:,} to average over, and "
                 f"the limit is {MAX_EFFECT_ROWS:,}. Give fewer `values`."
             )
-        self._check_by(by, [*values, *([] if times is None else [table.axis.name])])
+        self._check_by(by, [*values, *([] if times is None else [table.axis.name])], asked.written)
 
         blocks = np.zeros(len(settings), np.int64)
         if data is None and times is None:
@@ -196,17 +198,19 @@ class _Averaging:
             sheets = asking.sheets(placed.take(block * count + np.arange(count)), is_kept)
             setting = {name: column[[index]] for name, column in values.items()}
             self._changes.append(self._change(sheets, setting, positions[block]))
-        self._split(asking.placed.take(positions[0]), weights[is_kept], by)
+        written = asked.take(np.flatnonzero(is_kept)).written
+        self._split(asking.placed.take(positions[0]), written, weights[is_kept], by)
 
-    def _check_by(self, by: Sequence[str], set_names: Sequence[str]) -> None:
+    def _check_by(self, by: Sequence[str], set_names: Sequence[str], given: Iterable[str]) -> None:
         table = self._respondent.table
-        known = [*table.covariates, table.axis.name, *([LAG] if len(self._lags) else [])]
+        known = [*table.covariates, table.axis.name, *given, *([LAG] if len(self._lags) else [])]
         for name in by:
             if name in set_names:
                 raise DataError(f"`{name}` is set in every row, so it cannot also split them.")
             if name not in known:
                 raise DataError(
-                    f"`by` names `{name}`, which the model does not read. {suggest(name, known)}"
+                    f"`by` names `{name}`, which the model does not read, and so did not keep. "
+                    f"{suggest(name, known)} Or give `contrast` some `data` that have the column."
                 )
 
     def _change(
@@ -231,10 +235,13 @@ class _Averaging:
                 positions = np.searchsorted(self._lags, lags) * count + sheet.positions
                 yield sheet._replace(table=table).keeping(is_read, positions)
 
-    def _split(self, placed: Placed, weights: Array, by: Sequence[str]) -> None:
+    def _split(
+        self, placed: Placed, written: Mapping[str, pd.Index], weights: Array, by: Sequence[str]
+    ) -> None:
         """Make the matrix (cells, rows) that averages the rows of each cell."""
         table = placed.table
         columns = {table.axis.name: table.axis.index[table.steps[placed.anchors]], **placed.columns}
+        columns |= written
         repeats = max(len(self._lags), 1)
         labels = pd.DataFrame(
             {name: columns[name] for name in by if name in columns}, range(len(weights))
@@ -242,7 +249,7 @@ class _Averaging:
         labels = labels.iloc[np.tile(np.arange(len(weights)), repeats)].reset_index(drop=True)
         if len(self._lags):
             labels[LAG] = self._lags.repeat(len(weights))
-        codes = np.zeros(len(labels), np.int64)
+        codes: Array = np.zeros(len(labels), np.int64)
         if by:
             codes = labels.groupby(list(by), observed=True, dropna=False).ngroup().to_numpy()
         self._cells = labels.iloc[np.unique(codes, return_index=True)[1]][list(by)]

@@ -62,8 +62,8 @@ class Questions(ABC):
         (['flow', 'expected', 'mu', 'sigma'], (1, 4000, 2))
         """
         rng = generator(random_seed)
-        parts = predictions.predict(self._respondents(), data, rng)
-        return predictions.label(parts, rng, is_mixture=self._is_mixture)
+        parts, rows = predictions.predict(self._respondents(), data, rng)
+        return predictions.label(parts, rows, rng, is_mixture=self._is_mixture)
 
     @shows_progress
     def predict_table(
@@ -98,8 +98,8 @@ class Questions(ABC):
         """
         levels = read_quantiles(quantiles)
         rng = generator(random_seed)
-        parts = predictions.predict(self._respondents(), data, rng, for_table=True)
-        return predictions.tabulate(parts, levels, is_mixture=self._is_mixture)
+        parts, rows = predictions.predict(self._respondents(), data, rng, for_table=True)
+        return predictions.tabulate(parts, rows, levels, is_mixture=self._is_mixture)
 
     @shows_progress
     def effect(
@@ -167,7 +167,10 @@ class Questions(ABC):
         data : DataFrame or dict, optional
             The rows to average over, as for `predict`; by default the fitted ones. A row that names
             no series stands for every one, so ``{"month": 5}`` is all the series at month 5.
-        by, level, progressbar
+            One that names no time stands for its series' fitted times.
+        by : str or sequence of str, optional
+            As for `effect`. It may also name any other column of ``data``.
+        level, progressbar
             As for `effect`.
 
         Returns

@@ -40,7 +40,6 @@ class Predicted(NamedTuple):
     expected: Array
     emission: Emission
     sample: Sample
-    rows: pd.Index
     is_known: Array
     has_means: bool
 
@@ -56,12 +55,10 @@ def rows_for(respondent: Respondent, respondents: Sequence[Respondent], data: An
 
 def predict(
     respondents: Sequence[Respondent], data: Any, rng: Rng, *, for_table: bool = False
-) -> list[Predicted]:
-    """Have each model predict. Their draws are thinned alike if they would take too much memory."""
-    placings = [
-        respondent.place(read_asked(respondent.table, rows_for(respondent, respondents, data)))
-        for respondent in respondents
-    ]
+) -> tuple[list[Predicted], pd.Index]:
+    """Have each model predict, and label the rows. Draws are thinned alike to fit in memory."""
+    asked = [read_asked(each.table, rows_for(each, respondents, data)) for each in respondents]
+    placings = [each.place(rows) for each, rows in zip(respondents, asked, strict=True)]
     engine = respondents[0].source.engine
     arrays = _TABLE_ARRAYS if for_table else 3 + len(engine.links)
     width = arrays * len(placings[0].anchors) * len(engine.observations.names)
@@ -73,12 +70,13 @@ def predict(
         wanted = max(total, predictive.PATHS if for_table else 0)
         share = min(wanted, ROOM * MOST_NUMBERS // width) / total
         samples = [resized(respondent.sample, share) for respondent in respondents]
-    return [
+    parts = [
         _predict_apart(replace(respondent, sample=sample), placed, stream)
         for respondent, sample, placed, stream in zip(
             respondents, samples, placings, rng.spawn(len(samples)), strict=True
         )
     ]
+    return parts, _labels(placings[0], asked[0].written)
 
 
 def resized(sample: Sample, share: float) -> Sample:
@@ -105,7 +103,6 @@ def _predict_apart(respondent: Respondent, placed: Placed, rng: Rng) -> Predicte
         responses=joined([part.responses for part in parts]),
         expected=np.concatenate([part.expected for part in parts], axis=1)[:, order],
         emission=first.emission._replace(parameters=parameters),
-        rows=_labels(placed),
         is_known=np.concatenate([part.is_known for part in parts])[order],
     )
 
@@ -118,7 +115,7 @@ def _predict(respondent: Respondent, placed: Placed, rng: Rng) -> Predicted:
     is_forecast = (known.anchors >= known.first) & (known.repeats == 0)
     # Separate streams keep the paths of two scenarios alike, whatever their noise takes.
     path_rng, noise_rng, opening_rng = rng.spawn(3)
-    emissions = []
+    emissions = list[Emission]()
 
     def draw(draws: Draws) -> dict[tuple[str, str], Array]:
         drawn = asking.draw(draws, path_rng)
@@ -142,9 +139,13 @@ def _predict(respondent: Respondent, placed: Placed, rng: Rng) -> Predicted:
     sample = respondent.sample
     width = max(asking.width, len(change.places) * len(asking.scales))
     arrays = sample.collect(draw, width)
+    name = asking.scales[0].name
+    tapered = respondent.tapered(known, arrays["response", name], arrays["expected", ""])
+    if tapered is not None:
+        arrays["response", name], arrays["expected", ""] = tapered
     if openings := respondent.openings(known, len(sample), opening_rng):
         arrays["expected", ""] *= openings[0][:, None]
-        arrays["response", asking.scales[0].name] *= openings[1]
+        arrays["response", name] *= openings[1]
     by_kind: dict[str, dict[str, Array]] = {"response": {}, "parameter": {}, "expected": {}}
     for kind, name in list(arrays):
         by_kind[kind][name] = _spread(arrays.pop((kind, name)), asking.is_known)
@@ -154,9 +155,8 @@ def _predict(respondent: Respondent, placed: Placed, rng: Rng) -> Predicted:
         by_kind["expected"][""],
         emissions[0]._replace(parameters=by_kind["parameter"]),
         sample,
-        _labels(placed),
         asking.is_known,
-        asking.has_means,
+        asking.has_means and tapered is None,
     )
 
 
@@ -189,12 +189,15 @@ def _spread(values: Array, is_known: Array) -> Array:
     return result
 
 
-def _labels(placed: Placed) -> pd.Index:
+def _labels(placed: Placed, written: Mapping[str, pd.Index]) -> pd.Index:
     table = placed.table
     times = table.axis.index[table.steps[placed.anchors]]
     if not table.layout.keys:
         return times
     series = table.groups.labels[table.groups.codes[placed.anchors]]
+    if written.keys() & table.layout.keys:
+        keys = [written.get(key, placed.columns[key]) for key in table.layout.keys]
+        series = keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys).to_flat_index()
     return pd.MultiIndex.from_arrays([times, series], names=["time", "group"])
 
 
@@ -202,7 +205,7 @@ def _in_order(part: Predicted, names: Sequence[str]) -> Array:
     return part.expected[..., [part.names.index(name) for name in names]]
 
 
-def label(parts: Sequence[Predicted], rng: Rng, *, is_mixture: bool) -> xr.Dataset:
+def label(parts: Sequence[Predicted], rows: pd.Index, rng: Rng, *, is_mixture: bool) -> xr.Dataset:
     """Name the draws. A mixture's are shuffled into one chain, and have only what all share."""
     first = parts[0]
     responses: Mapping[str, Array] = first.responses
@@ -226,8 +229,8 @@ def label(parts: Sequence[Predicted], rng: Rng, *, is_mixture: bool) -> xr.Datas
         others = {"expected": mixed([_in_order(part, first.names) for part in parts])}
 
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": labels}
-    coords["row"] = np.arange(len(first.rows))
-    coords |= {str(name): ("row", first.rows.get_level_values(name)) for name in first.rows.names}
+    coords["row"] = np.arange(len(rows))
+    coords |= {str(name): ("row", rows.get_level_values(str(name))) for name in rows.names}
     if len(first.names) > 1:
         coords["series"] = first.names
     else:
@@ -244,7 +247,9 @@ def label(parts: Sequence[Predicted], rng: Rng, *, is_mixture: bool) -> xr.Datas
     return xr.Dataset(variables, coords)
 
 
-def tabulate(parts: Sequence[Predicted], levels: Array, *, is_mixture: bool) -> pd.DataFrame:
+def tabulate(
+    parts: Sequence[Predicted], labels: pd.Index, levels: Array, *, is_mixture: bool
+) -> pd.DataFrame:
     """Summarise the responses on their own scales, in the columns of a forecast's table."""
     names = parts[0].names
     is_known = np.all([part.is_known for part in parts], axis=0)
@@ -272,4 +277,4 @@ def tabulate(parts: Sequence[Predicted], levels: Array, *, is_mixture: bool) -> 
         )
 
     mixture = predictive.Predictive(list(map(simulated, parts)), ~is_known)
-    return predictive.tabulate(mixture, mixture.moments(), parts[0].rows, names, levels)
+    return predictive.tabulate(mixture, mixture.moments(), labels, names, levels)

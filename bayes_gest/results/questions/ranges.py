@@ -14,6 +14,7 @@ from bayes_gest.terms.splines import Spline
 _FREE = 0.1
 """A curve may be followed beyond its range by this share of it, with nothing said."""
 _MOST = 1.0
+_UNKNOWN = "The data say nothing of the curve so far out: check the value's units."
 
 
 def _curves(engine: Engine) -> Iterator[tuple[Expression, float, float]]:
@@ -27,20 +28,31 @@ def _curves(engine: Engine) -> Iterator[tuple[Expression, float, float]]:
                 yield basis.x, basis.knots[0], basis.knots[-1]
 
 
-def check_ranges(engine: Engine, table: Table, rows: Array) -> None:
-    """Warn of rows that lie outside a curve's range, and refuse those that lie far outside."""
+def _excursions(engine: Engine, table: Table, rows: Array) -> Iterator[tuple[float, str]]:
+    """Yield how far outside each curve's range the rows go, as a share of it, and say where."""
     for x, lower, upper in _curves(engine):
         values = Evaluator(table).values(x, rows)
         beyond = np.nan_to_num(np.maximum(lower - values, values - upper) / (upper - lower))
         worst = int(beyond.argmax())
-        if beyond[worst] <= _FREE:
-            continue
         where = (
             f"`{x.text}` is {values[worst]:g}, outside the range of its spline, which was fitted "
             f"from {lower:g} to {upper:g}"
         )
-        if beyond[worst] > _MOST:
-            raise DataError(
-                f"{where}. The data say nothing of the curve so far out: check the value's units."
-            )
-        warn(f"{where}. The curve goes on there as a straight line.", DataWarning)
+        yield float(beyond[worst]), where
+
+
+def check_ranges(engine: Engine, table: Table, rows: Array) -> None:
+    """Warn of rows that lie outside a curve's range, and refuse those that lie far outside."""
+    for share, where in _excursions(engine, table, rows):
+        if share > _MOST:
+            raise DataError(f"{where}. {_UNKNOWN}")
+        if share > _FREE:
+            warn(f"{where}. The curve goes on there as a straight line.", DataWarning)
+
+
+def check_future_ranges(engine: Engine, future: Table) -> None:
+    """Warn of a forecast's rows that lie far outside a curve's range."""
+    rows = np.arange(len(engine.observations), len(future))
+    for share, where in _excursions(engine, future, rows) if len(rows) else ():
+        if share > _MOST:
+            warn(f"{where}. {_UNKNOWN}", DataWarning)

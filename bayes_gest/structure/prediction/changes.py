@@ -21,7 +21,8 @@ from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.prediction.drawer import AtAnchors, RowDrawer
 from bayes_gest.structure.prediction.from_paths import switching_names
 from bayes_gest.structure.states import States
-from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.expressions import INTERVENTIONS, Expression
+from bayes_gest.terms.formula import Formula, Fourier
 from bayes_gest.terms.imputed import ImputedEffects, imputed_key
 from bayes_gest.terms.term import Term
 
@@ -223,7 +224,8 @@ class Changes:
         for name, part in engine.parts.items():
             design = part.predictor.design
             if name in engine.links:
-                is_compared = design.has_feedback & (anchors >= self._first)
+                is_fed_on = (anchors >= self._first) & (anchors < len(self._table) - 1)
+                is_compared = (design.has_feedback or is_differenced(engine)) & is_fed_on
                 cause = "the later responses that the formula lags depend on it"
             elif name == DRIVERS:
                 is_compared = np.full(len(anchors), self._needs_spread)
@@ -265,3 +267,32 @@ def covariates_read(engine: Engine) -> Mapping[str, set[int]]:
         for column, lag in (read for expression in expressions for read in expression.lags()):
             lags.setdefault(column, set()).add(lag)
     return lags
+
+
+def is_differenced(engine: Engine) -> bool:
+    """Tell whether a response lags its own column, so that each value builds on earlier ones."""
+    responses = engine.parts["mu"].predictor.responses
+    return any(lag for response in responses for _, lag in response.lags())
+
+
+def counts_steps(engine: Engine, formulas: Iterable[Formula]) -> bool:
+    """Tell whether anything in a model depends on how many steps lie between its rows.
+
+    Nothing does in a panel of fixed effects, splines and random effects whose times are numbers.
+    """
+    table = engine.observations.table
+    if table.is_series or table.axis.index.dtype.kind not in "if" or table.imputed_columns:
+        return True
+    if engine.feeds_back or switching_names(engine) or is_differenced(engine):
+        return True
+    return any(map(_counts_steps, formulas))
+
+
+def _counts_steps(formula: Formula) -> bool:
+    operations = {part.operation for x in formula.expressions for part in x.walk()}
+    return (
+        bool(formula.shrunk or operations & {"lag", *INTERVENTIONS})
+        or any(call.name != "spline" for call in formula.calls)
+        or any(isinstance(factor, Fourier) for effect in formula.effects for factor in effect)
+        or any(_counts_steps(term.effects) for term in formula.random)
+    )

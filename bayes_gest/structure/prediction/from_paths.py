@@ -7,6 +7,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.data import Table
 from bayes_gest.draws import count_draws
+from bayes_gest.processes.switching.change_parameters import RegimeParameters
 from bayes_gest.processes.switching.layout import SwitchingParameters
 from bayes_gest.processes.switching.markov_chain import REGIME
 from bayes_gest.structure.engine import Engine
@@ -140,6 +141,7 @@ def along_rows(engine: Engine, name: str, draws: Draws, paths: Paths) -> Array:
     if name in paths:
         return paths[name]
     # A correlation matrix is shown by its entries on one side of the diagonal.
+    assert isinstance(parameters, RegimeParameters)
     matrices = np.tile(np.eye(values.shape[-1]), (*paths["mu"].shape[:2], 1, 1))
     for label, (row, column) in parameters.single[name].elements().items():
         matrices[..., row, column] = matrices[..., column, row] = paths[label][..., 0]

@@ -268,8 +268,9 @@ class Automatic(Members):
 
     def respondent(self, name: Any, count: int) -> Respondent:
         plain = super().respondent(name, count)
+        is_tapered = self.settle().is_tapered
         return AutomaticRespondent(
-            plain.source, plain.sample, plain.forecaster, self.support, self.closures
+            plain.source, plain.sample, plain.forecaster, self.support, self.closures, is_tapered
         )
 
     @property

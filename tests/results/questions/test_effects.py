@@ -207,7 +207,6 @@ def test_the_plot_has_a_curve_for_each_group_and_a_rug(trial):
         (lambda fit: fit.predict({"month": 1}), "no column `id`"),
         (lambda fit: fit.predict({"id": 1, "treated": 1}), "does not say when"),
         (lambda fit: fit.predict({"id": 99, "month": 1}), "needs `treated` at 1 in `id` 99"),
-        (lambda fit: fit.predict({"id": 1, "month": -1}), "begins at 0"),
         (lambda fit: fit.predict({"id": 1, "month": 1, "treatd": 1}), "no covariate `treatd`"),
         (lambda fit: fit.predict({"id": [], "month": []}), "has no rows"),
         (lambda fit: fit.predict({"id": 1, "month": np.ones(1_000_001)}), "limit is 1,000,000"),

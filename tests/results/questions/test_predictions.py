@@ -1,5 +1,7 @@
 """Predictions of counts, of ensembles and of imputed covariates, and how they are laid out."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +207,24 @@ def test_a_recursion_forecasts_each_series_from_its_own_end(builder, options, pa
     ):
         for weights in [0, 1], [1, 1], [1, -1]:
             assert stats.ks_2samp(ours @ weights, theirs @ weights).pvalue > 1e-4
+
+
+def test_a_stored_ensemble_with_a_taper_predicts_with_it():
+    ensemble = bg.load(Path(__file__).parents[2] / "saved" / "format_3" / "ensemble.nc")
+    forecast = ensemble.forecast(130, random_seed=0)["flow"]
+    years = forecast["time"].values[[10, -1]]
+    predicted = ensemble.predict({"time": years}, random_seed=1)["flow"].values[0, :, -1]
+    threshold = np.quantile(forecast[..., -1], 0.99)
+    assert (predicted > threshold).mean() < 0.01 + 4 * np.sqrt(2 * 0.01 / len(predicted))
+    assert predicted.max() < 10 * forecast.max()
+
+
+def test_a_difference_needs_the_covariates_of_every_step_that_it_sums():
+    frame = pd.DataFrame({"x": [0.0, 1, 0, 2], "y": [1.0, 2, 0, 4]})
+    model = bg.GaussianSSM("I(y - lag(y, 1)) ~ 0 + x", frame)
+    fit = fit_at(model, {"mu_x": 1.0, "sigma": 1e-6}, draws=2)
+    assert_allclose(fit.predict({"time": [4, 5], "x": [10, 3]})["y"][0, 0], [14, 17], atol=1e-4)
+    with pytest.raises(bg.DataError, match=r"needs `x` at 4.*a row for every one"):
+        fit.predict({"time": 5, "x": 3})
+    with pytest.raises(bg.DataError, match="later responses"):
+        fit.predict({"time": [4, 5, 4, 5], "x": [0, 0, 1, 1]})
