@@ -27,6 +27,7 @@ from bayes_gest.results.forecasting.tables import TableOptions, Tabulation
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.questions.methods import Questions
+from bayes_gest.results.questions.ranges import check_future_ranges
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
@@ -510,7 +511,9 @@ class Result(Questions):
         return self._engine.approximated()
 
     def _future(self, steps: Any, data: Any) -> Table:
-        return self.source.model.inputs.future(self._engine.observations.table, steps, data)
+        future = self.source.model.inputs.future(self._engine.observations.table, steps, data)
+        check_future_ranges(self._engine, future)
+        return future
 
     def _filtering(self) -> FilteredPaths:
         """Return the filtered paths of the engine whose filter has been checked."""
