@@ -467,8 +467,7 @@ class LatentEngine(FamilyEngine):
             return later._run(draws, rng, first, self._filtered_next_states(draws, rng))
         if isinstance(drawer, SeriesDrawer):
             return later._run(draws, rng, first, drawer.next_states(draws, rng))
-        draws = later._filled(drawer.with_shocks(draws, rng), rng)
-        paths = LayerDrawer(later.structure).paths_after(self.structure, draws, rng)
+        paths = drawer.paths_after(later.structure, draws, later._filled, rng)
         return later._draw(paths, slice(first, None), paths["mu"].shape, rng), paths
 
     def continuable(self, draws: Draws, rng: Rng) -> Continuable:

@@ -1,23 +1,29 @@
 """Draws of a panel's shocks, and the paths that they give."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import batched
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import batched, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
-from bayes_gest.draws import count_draws, distinct, each_draw, stack_draws, take
+from bayes_gest.draws import count_draws, each_draw, run_starts, stack_draws, take
+from bayes_gest.engines.latent.bridge import states_of
 from bayes_gest.engines.latent.end_to_end import NUMBERS_AT_ONCE, draw_each
 from bayes_gest.engines.latent.gaussians.layered import LayeredGaussian
 from bayes_gest.engines.latent.laplace import Conditional
-from bayes_gest.engines.latent.layers.layer import LayerChain
+from bayes_gest.engines.latent.layers.continuation import Continuation
+from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
 from bayes_gest.engines.latent.layers.solver import Shocks, signal_of
 from bayes_gest.engines.latent.split_hmc import sample_shocks
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import DataError
 from bayes_gest.structure import Paths
+from bayes_gest.structure.forecasting.common_numbers import CommonNumbers
+
+_MOST_STATES = 2**21
+"""How many future states to hold at once, unless the paths of one draw have more."""
 
 
 class Batch(NamedTuple):
@@ -29,11 +35,29 @@ class Batch(NamedTuple):
     shocks: Mapping[str, Shocks]
 
 
+def _runs(draws: Draws) -> list[tuple[Values, slice]]:
+    """List the values of each run of equal draws, and where it lies."""
+    edges = [*np.flatnonzero(run_starts(draws)).tolist(), count_draws(draws)]
+    return [(take(draws, start), slice(start, stop)) for start, stop in pairwise(edges)]
+
+
 def _values(draws: Draws) -> Iterator[tuple[Values, int]]:
-    """Yield each draw, or if they are all the same, the first with their number."""
-    unique = distinct(draws)
-    for index in range(count_draws(unique)):
-        yield take(unique, index), count_draws(draws) // count_draws(unique)
+    """Yield the values of each run of equal draws, and its length."""
+    return ((values, run.stop - run.start) for values, run in _runs(draws))
+
+
+def _completed(
+    structure: Structure, draws: Draws, pieces: Iterable[Paths], first: int = 0
+) -> Paths:
+    """Join the layers' paths, which come a few draws at a time, and add all that is no state."""
+    by_name = defaultdict[str, list[Array]](list)
+    for piece in pieces:
+        for name, path in piece.items():
+            by_name[name].append(path)
+    linked = {name: np.concatenate(paths) for name, paths in by_name.items()}
+    for name, part in structure.dynamic.items():
+        linked[name] += part.offsets(draws, slice(first, None))
+    return structure.with_parameter_paths(draws, linked, first)
 
 
 def refuse_new_starts(structure: Structure, earlier: Structure) -> None:
@@ -95,7 +119,7 @@ class LayerDrawer:
             gaussian = conditional.matched()
             assert isinstance(gaussian, LayeredGaussian)
             means = gaussian.prior.by_layer(gaussian.shocks)
-            shocks = {}
+            shocks: dict[str, Array] = {}
             for name, solver in gaussian.solvers.items():
                 deviations = solver.deviations(rng.standard_normal((solver.width, 1)))
                 layers = zip(structure.parts[name].layers, means[name], deviations, strict=True)
@@ -125,7 +149,8 @@ class LayerDrawer:
         last = mu.layers[-1]
         numbers = max(structure.n, len(last.unit)) * last.size
         keys = [layer.key for layer in mu.layers]
-        parameters = distinct({name: x for name, x in draws.items() if name not in keys})
+        parameters = {name: x for name, x in draws.items() if name not in keys}
+        parameters = take(parameters, run_starts(parameters))
         shape = count_draws(parameters), structure.n
         adjusted = iter(
             np.broadcast_to(structure.response.y - mu.offsets(parameters, slice(None)), shape)
@@ -138,12 +163,12 @@ class LayerDrawer:
                 next(adjusted)[:, None] - signal_of(batch.chains["mu"][:known], batch.shocks["mu"])
                 for batch in group
             ]
-            if len(group) > 1 and len(chains[0]) == 1:
+            if len(group) > 1 and len(chains[0]) == 1 and all(x.size == 1 for x in group):
                 drawn = [[x] for x in draw_each([x[0] for x in chains], responses, noises, rng)]
             else:
-                problems = zip(chains, noises, responses, strict=True)
+                problems = zip(group, chains, noises, responses, strict=True)
                 drawn = [
-                    mu.solver(x, noise).draw(y, group[0].size, rng) for x, noise, y in problems
+                    mu.solver(x, noise).draw(y, batch.size, rng) for batch, x, noise, y in problems
                 ]
             for batch, shocks in zip(group, drawn, strict=True):
                 yield batch._replace(shocks={"mu": batch.shocks["mu"] + shocks})
@@ -152,18 +177,16 @@ class LayerDrawer:
         """Yield the chains, and the shocks that some draws hold."""
         structure = self.structure
         keys = [layer.key for layer in structure.layers if layer.key in draws]
-        first = 0
-        for values, count in _values({k: x for k, x in draws.items() if k not in keys}):
+        for values, run in _runs({k: x for k, x in draws.items() if k not in keys}):
             chains = self._chains(values)
-            held = {key: draws[key][first : first + count].T for key in keys}
-            first += count
+            held = {key: draws[key][run].T for key in keys}
             shocks = {
                 name: [
                     np.array(held[x.key], float, order="C") for x in part.layers if x.key in held
                 ]
                 for name, part in structure.dynamic.items()
             }
-            yield Batch(values, count, chains, shocks)
+            yield Batch(values, run.stop - run.start, chains, shocks)
 
     def prior(self, draws: Draws, rng: Rng) -> Iterator[Batch]:
         """Draw the shocks afresh."""
@@ -184,26 +207,68 @@ class LayerDrawer:
         """Draw each term's path and each distribution parameter's, given all the data."""
         return self.paths_of(draws, self.posterior(draws, rng))
 
-    def paths_after(self, earlier: Structure, draws: Draws, rng: Rng) -> Paths:
-        """Draw them at the rows after the ``earlier`` ones, whose shocks the draws may hold."""
-        refuse_new_starts(self.structure, earlier)
-        draws = {**draws, **self.extended(draws, earlier, rng)}
-        return self.paths_of(draws, self.posterior(draws, rng), earlier.n)
+    def paths_after(
+        self, later: Structure, draws: Draws, fill: Callable[[Draws, Rng], Draws], rng: Rng
+    ) -> Paths:
+        """Draw them at the rows that ``later`` adds. ``fill`` adds new series' parameters."""
+        structure = self.structure
+        refuse_new_starts(later, structure)
+        keys = [layer.key for layer in structure.layers]
+        filled = fill({name: x for name, x in draws.items() if name not in keys}, rng)
+        if not keys:
+            return later.with_parameter_paths(filled, {}, structure.n)
+        pairs = zip(structure.layers, later.layers, strict=True)
+        continuations = {old: Continuation(old, layer) for old, layer in pairs}
+        last = self._states_at({x: continuations[x].sources for x in continuations}, draws, rng)
+        shocks = {x: continuations[x].shocks(last[x], rng) for x in continuations}
+        runs = _runs(filled)
+        longest = max(run.stop - run.start for _, run in runs)
+        size = _MOST_STATES // (longest * sum(x.size for x in continuations.values()))
+        pieces = (
+            later.parts[name].paths_after(
+                structure.n,
+                [continuations[layer] for layer in part.layers],
+                [shocks[layer] for layer in part.layers],
+                group,
+            )
+            for name, part in structure.dynamic.items()
+            for group in batched(runs, max(size, 1))
+        )
+        return _completed(later, filled, pieces, structure.n)
 
-    def paths_of(self, draws: Draws, batches: Iterable[Batch], first: int = 0) -> Paths:
-        """Return those paths from row ``first`` on, where ``batches`` has the draws' shocks."""
+    def _states_at(
+        self, steps: Mapping[Layer, Array], draws: Draws, rng: Rng
+    ) -> dict[Layer, Array]:
+        """Draw each layer's states (steps, m, S) at some steps, given all the data."""
+        structure = self.structure
+        draws = self.with_shocks(draws, rng)
+        is_new = run_starts(draws)
+        columns: Array | slice = slice(None)
+        if not structure.is_gaussian:  # The repeats of a draw have the same states.
+            draws = take(draws, is_new)
+            columns = is_new.cumsum() - 1
+        elif is_new[1:].any():
+            # No solve then has an axis of all the paths, and no other axis may be stratified.
+            rng = CommonNumbers(rng)
+        found = defaultdict[Layer, list[Array]](list)
+        for batch in self.posterior(draws, rng):
+            for name, part in structure.dynamic.items():
+                given = zip(part.layers, batch.chains[name], batch.shocks[name], strict=True)
+                for layer, chain, shocks in given:
+                    found[layer].append(states_of(chain, shocks)[steps[layer]])
+        return {layer: np.concatenate(x, axis=-1)[..., columns] for layer, x in found.items()}
+
+    def paths_of(self, draws: Draws, batches: Iterable[Batch]) -> Paths:
+        """Return the paths of all the rows, where ``batches`` has the draws' shocks."""
         dynamic = self.structure.dynamic
         if not dynamic:
-            return self.structure.with_parameter_paths(draws, {}, first)
-        pieces = defaultdict[str, list[Array]](list)
-        for batch in batches:
-            for name, part in dynamic.items():
-                for key, path in part.paths(batch.chains[name], batch.shocks[name], first).items():
-                    pieces[key].append(path)
-        linked = {key: np.concatenate(paths) for key, paths in pieces.items()}
-        for name, part in dynamic.items():
-            linked[name] += part.offsets(draws, slice(first, None))
-        return self.structure.with_parameter_paths(draws, linked, first)
+            return self.structure.with_parameter_paths(draws, {})
+        pieces = (
+            part.paths(batch.chains[name], batch.shocks[name])
+            for batch in batches
+            for name, part in dynamic.items()
+        )
+        return _completed(self.structure, draws, pieces)
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the diffuse states' starting values, which stand one step before their first."""

@@ -272,10 +272,10 @@ class LayeredGaussian(Gaussian):
         errors = dict[str, Array]()
         for index, (name, part) in enumerate(self._structure.dynamic.items()):
             solver = self.solvers[name]
-            paths |= {k: path[0] for k, path in part.paths(solver.chains, shocks[name], 0).items()}
+            paths |= {k: path[0] for k, path in part.paths(solver.chains, shocks[name]).items()}
             paths[name] = self.predictors[:, index]
             for root in solver.roots():
-                for k, deviation in part.paths(solver.chains, root, 0, level=False).items():
+                for k, deviation in part.paths(solver.chains, root, level=False).items():
                     errors[k] = np.hypot(errors.get(k, 0.0), np.linalg.norm(deviation, axis=0))
         return paths, errors
 

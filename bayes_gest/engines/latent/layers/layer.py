@@ -95,6 +95,8 @@ class Layer:
         Each step's unit, its position on the time axis, and its place among the matrices.
     step : (N,)
         Each row's step.
+    layout : (J, 4)
+        The steps as the kernels take them, with flat starts.
     count
         The number of shocks of all the chains.
     width
@@ -186,7 +188,7 @@ class Layer:
         self.kind[~self.is_first] = len(self._series) + kinds
         widths = np.where(self.is_first, self._starts[-1].stop, self._shocks[-1].stop)
         ends = np.bincount(self.step, minlength=len(steps)).cumsum()
-        self._layout = np.column_stack([self.kind, widths, self.is_first * len(self.diffuse), ends])
+        self.layout = np.column_stack([self.kind, widths, self.is_first * len(self.diffuse), ends])
         self._rows = np.argsort(self.step, kind="stable")
         self.count = int(widths.sum())
         self.firsts = (widths.cumsum() - widths)[self.is_first]
@@ -194,7 +196,7 @@ class Layer:
     @cached_property
     def shock_steps(self) -> Array:
         """Each shock's step, (count,)."""
-        return np.repeat(np.arange(len(self.unit)), self._layout[:, WIDTH])
+        return np.repeat(np.arange(len(self.unit)), self.layout[:, WIDTH])
 
     @property
     def flat_places(self) -> Array:
@@ -254,7 +256,7 @@ class Layer:
         design = (
             designs[0] if len(designs) == 1 else namespace(*designs).concatenate(designs, axis=1)
         )
-        layout = self._layout if flat else without_flat(self._layout)
+        layout = self.layout if flat else without_flat(self.layout)
         return LayerChain(design, transition, loading, hold("", layout), hold("", self._rows))
 
     def lead(self, values: Values) -> Array:

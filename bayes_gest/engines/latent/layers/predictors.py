@@ -11,6 +11,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
 from bayes_gest.data import Levels, Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.latent.layers.components import Component, Path, View
+from bayes_gest.engines.latent.layers.continuation import Continuation
 from bayes_gest.engines.latent.layers.joined import JoinedLayers, is_quick_to_join, should_join
 from bayes_gest.engines.latent.layers.layer import Layer, LayerChain, filter_purpose
 from bayes_gest.engines.latent.layers.solver import Solver
@@ -254,24 +255,45 @@ class Layered:
         return np.flatnonzero(wanted & np.isin(layer.unit, layer.levels.codes[first:]))
 
     def paths(
-        self,
-        chains: Sequence[LayerChain],
-        shocks: Sequence[Array],
-        first: int,
-        *,
-        level: bool = True,
+        self, chains: Sequence[LayerChain], shocks: Sequence[Array], *, level: bool = True
     ) -> Paths:
-        """Return each path (C, length) from row ``first`` on, and under its name the signal."""
+        """Return each path (C, length), and under its name the signal."""
         propagated = [
             propagate(columns, True, *chain) for chain, columns in zip(chains, shocks, strict=True)
         ]
-        signal = np.sum([signals[first:] for signals, _ in propagated], axis=0).T
-        return {self.name: signal} | self.shown([x for _, x in propagated], first, level=level)
+        signal = np.sum([signals for signals, _ in propagated], axis=0).T
+        return {self.name: signal} | self.shown([x for _, x in propagated], level=level)
+
+    def paths_after(
+        self,
+        first: int,
+        continuations: Sequence[Continuation],
+        shocks: Sequence[Array],
+        runs: Sequence[tuple[Values, slice]],
+    ) -> Paths:
+        """Do the same from row ``first`` on. Each run is a value, and its columns of the shocks."""
+        signals = []
+        states = []
+        for continuation, columns in zip(continuations, shocks, strict=True):
+            by_run = [continuation.run(values, columns[:, run]) for values, run in runs]
+            signals.append(np.concatenate([x for x, _ in by_run], axis=-1))
+            states.append(np.concatenate([x for _, x in by_run], axis=-1))
+        places = [continuation.places for continuation in continuations]
+        return {self.name: np.sum(signals, axis=0).T} | self.shown(states, first, places)
 
     def shown(
-        self, states: Sequence[Array], first: int = 0, *, level: bool = True, moving: bool = False
+        self,
+        states: Sequence[Array],
+        first: int = 0,
+        places: Sequence[Array] = (),
+        *,
+        level: bool = True,
+        moving: bool = False,
     ) -> Paths:
-        """Return each term's path, or each ``moving`` one's, from the states (steps, m, C)."""
+        """Return each term's path, or each ``moving`` one's, from the states (steps, m, C).
+
+        If those are of only some of each layer's steps, ``places`` say where a step lies in them.
+        """
         paths = {}
         for index, place, name, view in self._views:
             layer = self.layers[index]
@@ -283,6 +305,8 @@ class Layered:
             else:
                 steps = self._shown(layer, place, first)
                 weights = view.weights[layer.time[steps] % len(view.weights)]
+            if places:
+                steps = places[index][steps]
             path = np.nan_to_num(weights) @ states[index][steps, place]
             paths[name] = (
                 path.reshape(-1, path.shape[-1]).T
