@@ -115,7 +115,8 @@ class Fit(Result):
         xarray.Dataset
             With dimensions (chain, draw, time), and the same on every call. A result that would
             pass 268 MB, or 2 GB with ``names``, keeps evenly spaced draws, with a warning. A path
-            is NaN where it needs a lag or a covariate that the data lack.
+            is NaN where it needs a lag or a covariate that the data lack. A panel's paths also
+            have ``group``; if its series share few times, ``row`` replaces ``time`` and ``group``.
         """
         width = self._engine.observations.values.size
         sample = self._sample
@@ -269,7 +270,8 @@ class Fit(Result):
         data : dict or DataFrame, optional
             The future values of each covariate: one value, or one for each step that reads it.
             A frame's other columns are ignored. For a panel it may name the series to forecast,
-            new ones too, with one row for each or one for each step.
+            new ones too, with one row for each or one for each step. An imputed covariate may be
+            left out.
         random_seed : int or numpy.random.Generator, optional
             Give two scenarios the same seed to compare them draw by draw.
         approximate : bool
