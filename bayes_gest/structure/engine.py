@@ -212,6 +212,13 @@ class Engine(ABC):
         """Return the model of the response alone: imputed covariates' parameters are fixed."""
         return self
 
+    def check_baseline(self, rows: int) -> None:  # noqa: B027
+        """Raise `DataError` if `as_baseline` of so many first rows could not judge the others."""
+
+    def as_baseline(self, draws: Draws) -> Self:
+        """Return the engine whose one-step distributions, `on` more rows, read no later row."""
+        return self
+
     def explain_failure(self, values: Values) -> str | None:
         """Say why the likelihood is not finite at these values, if the cause is known."""
         return None
