@@ -58,6 +58,20 @@ def test_a_revision_keeps_what_it_lacks():
         table_after(model, {"t": [DAYS[3], DAYS[-1] + pd.Timedelta("1D")], "z": 1.0})
 
 
+def test_a_revision_keeps_a_missing_covariate_but_a_new_row_needs_it():
+    data = SERIES.assign(c=list("ab") * 10)
+    formula = "y ~ rw() + x + z + c"
+    model = build(data[:-1], formula)
+    rows = data.loc[[19, 4, 3]].copy()
+    rows.loc[[3, 4], "z"] = np.nan
+    rows.loc[3, ["x", "c"]] = np.nan
+    rows.loc[4, ["x", "c"]] = data.loc[4, ["x", "c"]] = 9.0, "b"
+    assert_same_rows(table_after(model, rows), build(data, formula))
+    assert_same_rows(table_after(model, rows[1:]), build(data[:-1], formula))
+    with pytest.raises(bg.DataError, match="`x` is missing at 2024-03-20"):
+        table_after(model, rows.assign(x=np.nan))
+
+
 def test_a_revision_can_lift_a_censored_value():
     text = SERIES.assign(y=SERIES["y"].round(2).astype(str))
     text.loc[[3, 4], "y"] = "<-1"
@@ -75,13 +89,17 @@ def test_a_late_replicate_is_one_more_unless_it_is_numbered():
     assert revised.tolist() == [PANEL["y"][2], 7.0, PANEL["y"][42]]
     with pytest.raises(bg.DataError, match="counted twice"):
         table_after(model, PANEL)
+    with pytest.raises(bg.DataError, match="repeat 57 of the 60"):
+        table_after(model, PANEL.assign(y=PANEL["y"].mask(PANEL.index == 3, 7.0)))
 
 
 def test_an_index_that_may_only_number_the_new_rows_revises_nothing():
     model = bg.GaussianSSM("y ~ rw()", SERIES[["y"]])
     batch = pd.DataFrame({"y": [np.nan, 1.0, 2.0]}).dropna()
-    with pytest.raises(bg.DataError, match="may only number them"):
-        table_after(model, batch)
+    years = bg.GaussianSSM("y ~ rw()", SERIES[["y"]].set_axis(range(30, 50)))
+    for fitted, rows in (model, batch), (model, batch[1:]), (years, batch):
+        with pytest.raises(bg.DataError, match="may only number them"):
+            table_after(fitted, rows)
     assert table_after(model, batch.rename_axis("time")).numbers("y")[1:3].tolist() == [1, 2]
 
 

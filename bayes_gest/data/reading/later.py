@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.columns import Column, join
+from bayes_gest.data.columns import Column, RowLabel, join
 from bayes_gest.data.limits import check_rows
 from bayes_gest.data.outcomes import code_outcomes
 from bayes_gest.data.reading.absent import as_series
@@ -49,25 +50,64 @@ def with_rows(table: Table, data: Any) -> Table:
         _refuse_lacking(source, (*table.responses, *table.covariates))
     responses = [name for name in table.responses if name in source]
     covariates = [name for name in table.covariates if name in source and name not in labels]
+    label = rows.labeller(axis, steps)
+    partly_kept = _partly_kept(table, source, covariates, rows.order, revised, label)
     columns, points = read_columns(
         source,
         rows.order,
-        rows.labeller(axis, steps),
+        label,
         responses,
-        {name: table.column(name) for name in covariates},
+        {name: table.column(name) for name in covariates if name not in partly_kept},
         table.points,
         (),
         table.censoring,
         imputed=table.imputed_columns,
     )
     warn_of_lost_thousands(table, source, columns)
-    columns |= rows.labels
+    columns |= rows.labels | partly_kept
     if steps.min() > old_steps[-1]:
         return replace(lengthened(table, axis, columns, steps), points=points)
     columns |= {name: table.column(name)[revised] for name in table.names if name not in columns}
     if table.layout.replicates and replicates is None:
         refuse_replicates_sent_twice(table, old_steps, steps, columns)
     return replace(merged(table, axis, old_steps, steps, columns, revised), points=points)
+
+
+def _partly_kept(
+    table: Table,
+    source: GivenRows,
+    covariates: Iterable[str],
+    order: Array,
+    revised: Array,
+    label: RowLabel,
+) -> dict[str, Column]:
+    """Read the covariates that some revisions leave missing, with the fitted values there."""
+    columns = {}
+    for name in covariates:
+        is_kept = (revised != NEW) & source.column(name).isna().to_numpy()[order]
+        if not is_kept.any():
+            continue
+        given = np.flatnonzero(~is_kept)
+        values = table.column(name)
+        if len(given):
+            read, _ = read_columns(
+                source,
+                order[given],
+                partial(_label_among, label, given),
+                (),
+                {name: values},
+                table.points,
+                imputed=table.imputed_columns,
+            )
+            values = join(values, read[name])
+        picks = revised.copy()
+        picks[given] = len(table) + np.arange(len(given))
+        columns[name] = values[picks]
+    return columns
+
+
+def _label_among(label: RowLabel, rows: Array, place: int) -> str:
+    return label(int(rows[place]))
 
 
 def _refuse_lacking(source: GivenRows, names: Iterable[str]) -> None:
@@ -123,12 +163,13 @@ def _observed_times(table: Table, source: GivenRows) -> pd.Index:
 
 def _numbered_times(table: Table, index: pd.Index) -> pd.Index:
     """Read an unnamed index of whole numbers, unless it may only count the new rows themselves."""
-    times = table.axis.read(index)
-    if 0 <= index.min() < len(index) and (table.axis.find(times) >= 0).any():
+    axis = table.axis
+    times = axis.conform(axis.read(index))
+    if times.dtype.kind in "iuf" and times.min() <= axis.index[-1]:
         raise DataError(
-            f"The index of the new rows starts at {index.min()}, so it may only number them. If "
-            f'they revise those times, name it with rename_axis("{table.axis.name}"). If they come '
-            "after the last time, use reset_index(drop=True)."
+            f"The unnamed index of the new rows starts at {index.min()}, and the last time is "
+            f"{axis.label(len(axis) - 1)}, so it may only number them. If it holds their times, "
+            f'name it with rename_axis("{axis.name}"). Otherwise give them an index of their times.'
         )
     return times
 

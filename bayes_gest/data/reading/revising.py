@@ -61,9 +61,14 @@ def _cells(
 def refuse_replicates_sent_twice(
     table: Table, old_steps: Array, steps: Array, columns: Mapping[str, Column]
 ) -> None:
-    """Refuse rows that repeat all the fitted replicates of their times, which would count twice."""
+    """Refuse rows that repeat all the fitted replicates at most of their times.
+
+    That is an export sent again, perhaps with a few corrections, and it would count twice.
+    """
     old, new = _cells(table, old_steps, steps, columns)
     rows = np.flatnonzero(np.isin(old, new))
+    if len(rows) < 2:
+        return
     names = [*table.responses, *table.covariates]
     fitted = pd.DataFrame({name: table.column(name)[rows] for name in names})
     given = pd.DataFrame({name: columns[name] for name in names})
@@ -72,11 +77,13 @@ def refuse_replicates_sent_twice(
     )
     given_counts = given.set_axis(new).reset_index(names="<cell>").astype(str).value_counts()
     repeats = given_counts.reindex(fitted_counts.index, fill_value=0)
-    if len(rows) > 1 and (repeats >= fitted_counts).all():
+    is_repeated = (repeats >= fitted_counts).groupby(level="<cell>").transform("all")
+    repeated = int(fitted_counts[is_repeated].sum())
+    if repeated > max(len(rows) / 2, 1):
         raise DataError(
-            f"The new rows repeat all {len(rows):,} fitted replicates of their times, from "
-            f"{table.label(int(rows[0]))} on, and would be counted twice. Give only the rows that "
-            f"are new, or number each time's rows from 0 in a column `{REPLICATE}`."
+            f"The new rows repeat {repeated:,} of the {len(rows):,} fitted replicates of their "
+            f"times, from {table.label(int(rows[0]))} on, and would be counted twice. Give only "
+            f"the rows that are new, or number each time's rows from 0 in a column `{REPLICATE}`."
         )
 
 
