@@ -16,6 +16,7 @@ import pandas as pd
 from joblib import cpu_count
 
 from bayes_gest.arguments import Seed
+from bayes_gest.data.table import Layout
 from bayes_gest.errors import DataError, NumericalError, holding_warnings, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.progress import progress, shows_progress, track
@@ -63,7 +64,7 @@ class Fits(dict[Any, Any]):
         random_seed : int, optional
             Each series' seed comes from this and its name alone.
         **options
-            For `Fit.forecast_table`, such as ``quantiles``.
+            For `Fit.forecast_table`, such as ``quantiles``. ``by`` sums within each fit.
 
         Returns
         -------
@@ -74,6 +75,11 @@ class Fits(dict[Any, Any]):
             raise ValueError("No series was fitted, so none can be forecast. See `.failures`.")
         named = by_fitted_name(data, [*self, *self.failures])
         seed = start_seed(random_seed)
+        if options.get("by") is not None and not any(map(_has_rows_to_sum, self.values())):
+            raise ValueError(
+                "`by` sums within each fit, and each has one series. For totals over the series, "
+                "fit them as one panel with `group`, or add up the draws of their forecasts."
+            )
         tables = []
         for name, fit in track(self.items()):
             series_data = named.get(name) if named else data
@@ -92,6 +98,12 @@ class Fits(dict[Any, Any]):
             f"Fits of {len(self)} series; {len(self.failures)} more in `failures`, and "
             f"{len(self.warnings)} in `warnings`"
         )
+
+
+def _has_rows_to_sum(result: Any) -> bool:
+    """Tell whether a time may have several series, replicates or responses."""
+    observations = result.source.engine.observations
+    return observations.table.layout != Layout() or len(observations.names) > 1
 
 
 @shows_progress

@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_gest as bg
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.results.forecasting import predictive
+from bayes_gest.workflows.many import Fits
 from tests.support.stated import estimate_at, fit_at
 
 RNG = np.random.default_rng(0)
@@ -119,6 +122,44 @@ def test_the_exponential_of_a_t_has_quantiles_and_no_mean():
         row = estimate.forecast_table(1, random_seed=1, **options).iloc[-1]
         assert row[["mean", "sd"]].isna().all()
         assert row["90%"] == pytest.approx(np.exp(1 + 0.01 * stats.t.ppf(0.9, 8)), rel=1e-3)
+
+
+def test_the_column_behind_a_reciprocal_has_no_mean_near_its_pole():
+    model = bg.GaussianSSM("I(1 / y) ~ 1", SERIES)
+    near, far = (
+        estimate_at(model, {"mu_intercept": 0.5, "sigma": sigma}).forecast_table(1).iloc[-1]
+        for sigma in (0.4, 0.04)
+    )
+    assert near[["mean", "sd"]].isna().all()
+    expected = stats.norm(0.5, 0.04).expect(np.reciprocal, lb=0.2, ub=0.8)
+    assert far["mean"] == pytest.approx(expected)
+
+
+def test_many_fits_of_one_series_each_have_no_total():
+    fits = Fits()
+    fits["a"] = fit_at(bg.GaussianSSM("z ~ 1", SERIES), {"mu_intercept": 1.0, "sigma": 0.5})
+    fits["b"] = fits["a"]
+    assert_allclose(fits.forecast_table(2, cumulative=True)["mean"], [1, 2, 1, 2])
+    with pytest.raises(ValueError, match="sums within each fit"):
+        fits.forecast_table(2, by=[])
+
+
+def test_a_long_series_is_filtered_for_a_few_draws_at_a_time(monkeypatch):
+    model = bg.GaussianSSM("y ~ rw() + z", SERIES)
+    fit = fit_at(model, {"mu_rw_sd": 0.3, "mu_z": 0.0, "sigma": 1.0})
+    fit.source.sample.draws["mu_z"] = np.linspace(-1, 1, 50)
+    expected = fit.forecast_table(1, {"z": [2.0]}, random_seed=1)
+    counts = []
+    filter_through = GaussianEngine._filter_through
+
+    def counted(engine, draws, origins):
+        counts.append(len(draws["sigma"]))
+        yield from filter_through(engine, draws, origins)
+
+    monkeypatch.setattr(GaussianEngine, "_filter_through", counted)
+    monkeypatch.setattr(predictive, "_FILTERED_AT_ONCE", 20 * len(SERIES))
+    pd.testing.assert_frame_equal(fit.forecast_table(1, {"z": [2.0]}, random_seed=1), expected)
+    assert counts == [17, 17, 16]
 
 
 def test_the_column_behind_a_growth_rate_follows_whole_paths():

@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import batches, count_draws, distinct, run_starts, take
+from bayes_gest.draws import batches, count_draws, distinct, run_starts, stack_batches, take
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting import precision
 from bayes_gest.results.forecasting.mixture import Components, Mixture
@@ -32,6 +32,9 @@ PATHS = 4000
 
 _BUDGET = 2**25
 """How many normal cdfs, or their like, a table may take for its closed forms: about a second."""
+
+_FILTERED_AT_ONCE = 2**23
+"""Draws times rows in one pass of a filter: 67 MB. Recursions are quickest on many draws."""
 
 _EVALUATIONS_A_QUANTILE = 6
 _RARE_SHARE = 1 / 200
@@ -167,10 +170,18 @@ def _with_memory(engine: Engine, sample: Sample) -> Sample:
     holds_states = bool(set(draws) - set(engine.parameters))
     if holds_states or recalled(draws, rows) is not None or count_draws(distinct(draws)) == 1:
         return sample
-    memories = engine.memories(draws, [rows], np.random.default_rng(0))
-    if memories is None:
+    rng = np.random.default_rng(0)
+    if engine.memories(draws, [rows], rng) is None:
         return sample
-    return replace(sample, draws=remembering(draws, rows, next(memories)))
+
+    def filtered(batch: Draws) -> Draws:
+        memories = engine.memories(batch, [rows], rng)
+        assert memories is not None
+        return next(memories)
+
+    count = -(-len(sample) * engine.observations.values.size // _FILTERED_AT_ONCE)
+    memory = stack_batches(filtered, draws, -(-len(sample) // count))
+    return replace(sample, draws=remembering(draws, rows, memory))
 
 
 def first_paths(sample: Sample, per_draw: int) -> Array:

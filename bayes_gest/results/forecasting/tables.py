@@ -36,6 +36,8 @@ from bayes_gest.terms.transforms import untransformed
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_REACH = 4.5
+"""A pole so many standard deviations away is crossed by three draws in a million."""
 
 
 class TableOptions(NamedTuple):
@@ -251,7 +253,10 @@ def _with_spread_of_draws(draws: Array, means: Array, variances: Array, starts: 
 
 @np.errstate(invalid="ignore", over="ignore")
 def _normal_moments(emission: Emission, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """Return the mean and the variance of a function of normals, by Gauss-Hermite quadrature."""
+    """Return the mean and the variance of a function of normals, by Gauss-Hermite quadrature.
+
+    They are infinite where it has a pole within reach, as the inverse of ``1 / y`` has at 0.
+    """
     mu = emission.parameters["mu"]
     sigma = emission.parameters["sigma"]
     median = inverse(mu)
@@ -261,7 +266,10 @@ def _normal_moments(emission: Emission, inverse: Callable[[Array], Array]) -> tu
         deviation = inverse(mu + sigma * node) - median
         first += weight * deviation
         second += weight * deviation**2
-    return median + first, np.maximum(second - first**2, 0.0)
+    below, above = (np.sign(inverse(mu + sigma * z) - median) for z in (-_REACH, _REACH))
+    has_pole = below * above > 0
+    variance = np.maximum(second - first**2, 0.0)
+    return np.where(has_pole, np.inf, median + first), np.where(has_pole, np.inf, variance)
 
 
 def _quantile_columns(levels: Array) -> list[str]:

@@ -170,7 +170,7 @@ def fit_layout(
 
     def draw_band(ax: Any, name: str, band: Band, centre: str = "mean") -> bool:
         times = time_axis(ax, index)[rows]
-        uncertain = bool((band.upper > band.lower).any())
+        uncertain = bool((np.abs(band.upper - band.lower) > 0).any())
         ax.plot(times, band.centre, color=BLUE, linewidth=1.2, label=centre, zorder=3)
         if uncertain:
             shade(ax, times, band.lower, band.upper, 0.3, f"95% for the {centre}")
