@@ -139,17 +139,13 @@ class MixtureFilter:
         by_batch = [sums.next_state(repeats, rng) for sums, repeats in self._distinct_sums(draws)]
         return np.concatenate(by_batch)
 
-    def next_moments(
-        self, draws: Draws, origins: Sequence[int], repeats: int, rng: Rng
-    ) -> Iterator[Array]:
-        """Yield components (S, repeats, m + 1, m) of that state after each number of rows."""
+    def next_moments(self, draws: Draws, origins: Sequence[int], rng: Rng) -> Iterator[Array]:
+        """Yield a component (S, m + 1, m) of that state after each number of rows."""
         passes = [
-            self.sums(batch).next_moments(set(origins), repeats, rng)
-            for batch in self._batches(draws)
+            self.sums(batch).next_moments(set(origins), 1, rng) for batch in self._batches(draws)
         ]
         for by_batch in zip(*passes, strict=True):
-            moments = np.concatenate(by_batch)
-            yield moments.reshape(-1, repeats, *moments.shape[1:])
+            yield np.concatenate(by_batch)
 
     def sums(self, draws: Draws, scouted: Scouting | None = None) -> GaussianSumPass:
         """Return the pass over independent series."""

@@ -440,9 +440,7 @@ class LatentEngine(FamilyEngine):
         """Draw the states of one series a step past its end, for draws that hold none."""
         assert self.structure.series is not None
         if memory := recalled(draws, self.structure.n):
-            count, components, _, size = memory["moments"].shape
-            chosen = memory["moments"][np.arange(count), rng.integers(components, size=count)]
-            joint = draw_final(chosen, size, rng)
+            joint = draw_final(memory["moments"], memory["moments"].shape[-1], rng)
         else:
             joint = self._filter.next_state(draws, rng)
         return {name: joint[:, place] for name, place in self.structure.series.places.items()}
@@ -456,7 +454,7 @@ class LatentEngine(FamilyEngine):
             return ({} for _ in origins)
         if count_draws(draws) * series.size**2 > MOST_REMEMBERED:
             return None
-        by_origin = self._filter.next_moments(draws, origins, 1, rng)
+        by_origin = self._filter.next_moments(draws, origins, rng)
         return ({"moments": moments} for moments in by_origin)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
