@@ -160,6 +160,11 @@ FEW = with_every_feature([case for case in CASES if _is_quick_to_sample(case)])
 """For the quick tests of properties that need a sampler."""
 
 
+def is_quick_to_integrate(case):
+    """Integrating out a missing covariate takes many runs of a filter, and this one's is dear."""
+    return not all(name in case for name in ("moving scale", "groups", "imputed covariate"))
+
+
 def later_mark(case, one_in, turn=0):
     """Mark a test that is not quick: one case in so many is slow, and the rest are studies.
 
