@@ -15,6 +15,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.latent.layers.components import Path
+from bayes_gest.engines.latent.layers.continuation import with_held_kind
 from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
 from bayes_gest.kernels.panel.chain import WIDTH, propagate
 
@@ -35,18 +36,12 @@ class _HeldChain:
         ends = size * np.bincount(watched, minlength=len(kinds)).cumsum()
         self._layout = np.column_stack([(kinds + 1) * ~is_held, widths, 0 * kinds, ends])
         self._design = np.tile(np.eye(size), (len(watched), 1))
-        self._size = size
         self.is_free = np.repeat(~is_held, widths)
 
     def chain(self, transition: Array, loading: Array) -> LayerChain:
         """Put the kind of a held step before the others."""
-        m = self._size
-        loadings = np.zeros((len(loading) + 1, m, max(m, loading.shape[-1])))
-        loadings[0, :, :m] = np.eye(m)
-        loadings[1:, :, : loading.shape[-1]] = loading
-        transitions = np.concatenate([np.zeros((1, m, m)), transition])
         rows = np.arange(len(self._design))
-        return LayerChain(self._design, transitions, loadings, self._layout, rows)
+        return LayerChain(self._design, *with_held_kind(transition, loading), self._layout, rows)
 
     def shocks(self, held: Array, rng: Rng) -> Array:
         """Draw the other steps' shocks, and join them to the held states (steps, m, C)."""
