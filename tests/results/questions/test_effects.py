@@ -229,3 +229,5 @@ def test_a_spline_is_its_curve_and_is_not_followed_far_outside_its_range():
         estimate.effect("x", [4])
     with pytest.raises(bg.DataError, match="`x` is 40, outside the range of its spline"):
         estimate.predict({"x": [40]})
+    with pytest.warns(bg.DataWarning, match="`x` is 40, outside the range of its spline"):
+        estimate.forecast(1, {"x": 40})
