@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -35,7 +35,7 @@ from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import ExplosionError, History
 from bayes_gest.structure.forecasting.memories import recalled
-from bayes_gest.structure.forecasting.own_ends import forecast_from_own_ends
+from bayes_gest.structure.forecasting.own_ends import own_ends
 from bayes_gest.structure.response import Respond, Response
 from bayes_gest.terms.limits import CensoringLimits
 
@@ -328,7 +328,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
         return stack_distinct(last_memory, draws, self.prepared)["memory"]
 
-    def _inputs_of_draws(self, draws: Draws, rows: slice, lagged: Array | None = None) -> Values:
+    def _inputs_of_draws(self, draws: Draws, rows: Any, lagged: Array | None = None) -> Values:
         """Return the inputs (S, rows) of the parts. ``lagged`` responses are for one row."""
         inputs = {}
         for name, part in self.parts.items():
@@ -362,7 +362,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
                 centre = self.parts[name].predictor.scale.centre
                 known[name][:, ~history.drawn[earliest:]] = centre
         links = self.family.links
-        constants = {name: links[name].forward(draws[name])[:, None] for name in self._constants}
+        constants = self._constant_inputs(draws)
         outputs: dict[str, Array] = {}
         for visits in times:
             rows = timeline.rows[visits]
@@ -397,10 +397,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         is_taken_in = history.drawn if weights is None else history.drawn & (weights > 0)
         placeholders = np.where(is_taken_in, 0.0, np.nan)
         timeline = Visits(table, placeholders, self.response.trials, weights)
-        limits = None
-        if table.censoring is not None:
-            expression = self.mu.predictor.responses[0]
-            limits = CensoringLimits.of(expression, table, whole=family.discrete)
+        limits = self._limits()
         responses = np.empty((count_draws(draws), len(table) - first, 1))
         largest_mean = _LARGEST_COUNT if family.discrete else np.inf
         has_exploded = np.zeros(len(responses), bool)
@@ -431,9 +428,44 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         return responses, self._shown(outputs)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        if forecast := forecast_from_own_ends(self, draws, future, rng):
-            return forecast
-        return self.on(future)._draw_from(len(self.y), draws, self._memory(draws), None, rng)
+        ends = own_ends(self, future)
+        if ends is None:
+            return self.on(future)._draw_from(len(self.y), draws, self._memory(draws), None, rng)
+        ended = self if ends.ended is None else self.on(ends.ended)
+        later = self.on(ends.future)
+        # Every scenario shares these steps, so they need no slow common numbers.
+        plain_rng = np.random.default_rng(rng.integers(2**63))
+        memory = later._pass_through(ends.passed, draws, ended._memory(draws), plain_rng)
+        first = len(ends.future) - (len(future) - len(self.y))
+        return later._draw_from(first, draws, memory, None, rng)
+
+    @np.errstate(all="ignore")
+    def _pass_through(self, steps: list[Array], draws: Draws, memory: Array, rng: Rng) -> Array:
+        """Go on from a memory by drawing the rows of some steps, and return the memory then."""
+        placeholders = np.where(History(self.parts, 1, len(self.y)).drawn, 0.0, np.nan)
+        timeline = Visits(self.observations.table, placeholders, self.response.trials)
+        walk = Walk(self.driver, draws, timeline, memory)
+        limits = self._limits()
+        for rows in steps:
+            visits = timeline.visits_of_rows[rows]
+            inputs = self._constant_inputs(draws) | self._inputs_of_draws(draws, rows)
+            predicted = walk.predict(visits, inputs)
+            shape = count_draws(draws), len(rows)
+            predictors = {k: np.broadcast_to(x, shape) for k, x in predicted.predictors.items()}
+            self._check(predictors, rows)
+            y = self._draw(self.response.natural(predictors), rows, shape, rng)[..., 0]
+            walk.absorb(visits, predicted, y if limits is None else limits.recorded(y, rows))
+        return walk.memory
+
+    def _constant_inputs(self, draws: Draws) -> dict[str, Array]:
+        links = self.family.links
+        return {name: links[name].forward(draws[name])[:, None] for name in self._constants}
+
+    def _limits(self) -> CensoringLimits | None:
+        table = self.observations.table
+        if table.censoring is None:
+            return None
+        return CensoringLimits.of(self.mu.predictor.responses[0], table, whole=self.family.discrete)
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._draw_from(0, draws, None, self.response.weights, rng)

@@ -1,84 +1,74 @@
-"""Forecast each series of a recursion from its own last response.
+"""Find the steps that lie between each series' last response and a forecast.
 
-A likelihood takes no news from a missing response. The steps after a series' last one did bring
-news, though, and a forecast that left it out would be too sure. So it simulates them too.
+A recursion's likelihood takes no news from a missing response. The steps after a series' last one
+did bring news, though, and a forecast that left it out would be too sure. So it simulates them.
 """
 
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.arrays import Array
 from bayes_gest.data import Table
-from bayes_gest.draws import count_draws, stack_batches
 from bayes_gest.structure.engine import Engine
-from bayes_gest.structure.observations import Paths
-
-_NUMBERS_AT_ONCE = 2**22
 
 
-def forecast_from_own_ends(
-    engine: Engine, draws: Draws, future: Table, rng: Rng
-) -> tuple[Array, Paths] | None:
-    """Do as `Engine.forecast`, for independent series. It is None if none has ended early."""
-    n = len(engine.observations)
+class OwnEnds(NamedTuple):
+    """The fitted rows up to each series' own end, and a forecast's table with no step skipped.
+
+    Attributes
+    ----------
+    ended
+        None if that is all the fitted rows.
+    future
+        A row that is added has the covariates of the one before it.
+    passed
+        The rows of ``future`` between the series' ends and the forecast, step by step.
+    """
+
+    ended: Table | None
+    future: Table
+    passed: list[Array]
+
+
+def own_ends(engine: Engine, future: Table) -> OwnEnds | None:
+    """Lay out those steps. It is None if no series that is forecast has ended early."""
     if future.is_series and engine.observations.observed[-1]:
         return None
     has_lagged_response = any(x.predictor.design.has_feedback for x in engine.parts.values())
     # `forecast_over_gaps` fills in what a formula lags, and imputed values are laid out by row.
     if has_lagged_response or (future.imputed_columns and not future.is_series):
         return None
+    n = len(engine.observations)
     series = future.groups.codes
+    steps = future.steps
+    latest = int(steps[n - 1]) + 1
     observed = engine.observations.rows
     ends = np.zeros(series.max() + 1, np.int64)
-    np.maximum.at(ends, series[observed], future.steps[observed] + 1)
-    latest = int(future.steps[n - 1]) + 1
-    origins = np.where(ends > 0, ends, latest)[series[n:]]
-    if (origins == latest).all():
+    np.maximum.at(ends, series[observed], steps[observed] + 1)
+    early = np.intersect1d(np.flatnonzero((ends > 0) & (ends < latest)), series[n:])
+    if not len(early):
         return None
+    is_passed = np.isin(series, early) & (steps >= ends[series]) & (steps < latest)
+    if future.is_series:
+        return OwnEnds(future.head(ends[0]), future, list(np.flatnonzero(is_passed)[:, None]))
 
-    joined = dict[str | None, Array]()
-    for origin in np.unique(origins):
-        asked = np.flatnonzero(origins == origin)
-        is_kept = np.isin(series, series[n + asked])
-        if origin == latest:  # These go on from all the fitted rows, as any new series does.
-            is_kept[:n] = True
-        rows = np.flatnonzero(is_kept)
-        table, places = _through_every_step(future, rows, int(origin), latest)
-        first = table.rows_before(origin)
-        earlier = engine if origin == latest else engine.on(table.head(first))
-        forecast = partial(_forecast_rows, earlier, table, places[rows >= n] - first, rng)
-        size = _NUMBERS_AT_ONCE // (len(table) - first)
-        for name, values in stack_batches(forecast, draws, size).items():
-            shape = count_draws(draws), len(origins), *values.shape[2:]
-            joined.setdefault(name, np.empty(shape))[:, asked] = values
-    return joined[None], {name: path for name, path in joined.items() if name is not None}
-
-
-def _forecast_rows(
-    engine: Engine, future: Table, kept: Array, rng: Rng, draws: Draws
-) -> dict[str | None, Array]:
-    responses, paths = engine.forecast(draws, future, rng)
-    return {None: responses[:, kept]} | {name: path[:, kept] for name, path in paths.items()}
-
-
-def _through_every_step(table: Table, rows: Array, start: int, stop: int) -> tuple[Table, Array]:
-    """Keep the rows of some series, and fill their absent steps from ``start`` up to ``stop``.
-
-    A new row has the covariates of the one before it. Returns the places of the ``rows`` too.
-    """
-    if table.is_series:
-        return table, rows
-    series = table.groups.codes
-    steps = table.steps
-    rows_by_series = rows[np.argsort(series[rows], kind="stable")]
-    cells = series[rows_by_series] * len(table.axis) + steps[rows_by_series]
-    wanted = np.add.outer(np.unique(series[rows]) * len(table.axis), np.arange(start, stop))
+    kept = np.flatnonzero(~is_passed[:n])
+    ended = None if len(kept) == n else _of_rows(future, kept, steps[kept]).head(len(kept))
+    size = len(future.axis)
+    cells = series * size + steps
+    wanted = np.concatenate([code * size + np.arange(ends[code], latest) for code in early])
     absent = np.setdiff1d(wanted, cells)
-    sources = np.r_[rows, rows_by_series[np.searchsorted(cells, absent) - 1]]
-    all_steps = np.r_[steps[rows], absent % len(table.axis)]
+    by_cell = np.argsort(cells, kind="stable")
+    sources = np.r_[: len(future), by_cell[np.searchsorted(cells[by_cell], absent) - 1]]
+    all_steps = np.r_[steps, absent % size]
     order = np.argsort(all_steps, kind="stable")
-    filled = replace(table.reordered(sources[order]), _steps=all_steps[order])
-    filled = filled.without(np.flatnonzero(order >= len(rows)))
-    return filled, np.argsort(order)[: len(rows)]
+    filled = _of_rows(future, sources[order], all_steps[order])
+    passed = np.flatnonzero(np.r_[is_passed, np.ones(len(absent), bool)][order])
+    by_step = np.split(passed, np.flatnonzero(np.diff(filled.steps[passed])) + 1)
+    return OwnEnds(ended, filled.without(passed), by_step)
+
+
+def _of_rows(table: Table, rows: Array, steps: Array) -> Table:
+    return replace(table.reordered(rows), _steps=steps)
