@@ -4,7 +4,7 @@ A record holds one joint prior whole: its ``kind``, its numbers, and the paramet
 The others that it was made for have a prior of the user's, or a fixed value.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -55,6 +55,25 @@ def record_joint_priors(parameters: Parameters) -> list[PlainPrior]:
             "members": shares,
         }
         for joint, shares in members.items()
+    ]
+
+
+def without_curves(records: Sequence[PlainPrior]) -> list[PlainPrior]:
+    """Leave out the priors that rest on a curve's knots, which other rows would place elsewhere.
+
+    Those are the curve's own, and that of the coefficients which are centred on its columns.
+    """
+    on_knots = {
+        name
+        for record in records
+        # With no curve a term bends in the lag alone, and so has one parent.
+        if record["kind"] == "smoothing" and len(record["fields"]["parents"]) > 1
+        for name in record["members"]
+    }
+    return [
+        record
+        for record in records
+        if on_knots.isdisjoint([*record["members"], *record["fields"].get("names", ())])
     ]
 
 

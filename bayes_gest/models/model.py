@@ -32,7 +32,7 @@ from bayes_gest.inference.records import AUTO, Sampling, Trace
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
 from bayes_gest.models.imputation import Imputation
 from bayes_gest.models.inputs import Inputs
-from bayes_gest.models.joint_priors import read_joint_priors, record_joint_priors
+from bayes_gest.models.joint_priors import read_joint_priors, record_joint_priors, without_curves
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.prices import warn_of_prices
 from bayes_gest.models.pymc_draws import fit_from_idata, with_checksums
@@ -484,7 +484,9 @@ class Model(ABC):
         """Make the same statement with the same priors, but with this table's encodings."""
         family = self._options.get("family")
         custom = family if getattr(family, "custom", False) else None
-        model = restore(self.specification(), table, len(table), custom)
+        specification = self.specification()
+        specification["joint_priors"] = without_curves(specification["joint_priors"])
+        model = restore(specification, table, len(table), custom)
         if (breaks := self.engine.breaks) and (moved := model.engine.breaks):
             before = self.engine.observations.table.axis.index[list(breaks)]
             if (before != table.axis.index[list(moved)]).any():

@@ -93,6 +93,29 @@ def test_what_a_smooth_prior_cannot_do_is_refused():
         model_of("distributed(x, 7)", priors={"mu_distributed_x_lag7": 0})
 
 
+def test_terms_that_differ_only_in_a_symbol_are_numbered():
+    priors = model_of("distributed(I(z > 1), 2) + distributed(I(z < -1), 2)").priors
+    assert {"mu_distributed_I_z_1_1_lag_sd", "mu_distributed_I_z_1_2_lag_sd"} <= priors.keys()
+
+
+@pytest.mark.parametrize("x", [simulated().x, np.arange(ROWS) ** 2 // 7 % 4], ids=["many", "few"])
+def test_a_late_row_moves_the_prior_with_the_knots(x):
+    """With no bend in x, a draw of the prior is a straight line through the new knots."""
+    frame = simulated().assign(x=x, t=np.arange(ROWS))
+    priors = {f"mu_distributed_x_{bend}_sd": 1e-12 for bend in ("curve", "interaction")}
+    first = model_of("distributed(x, 2, curve=True)", frame, time="t", priors=priors)
+    late = {"t": [50], "x": [2.0 * x.max()]}
+    model = first.restated(first.inputs.append(first.engine.observations.table, late))
+    design = design_of(model)
+    ((basis, columns),) = design.cross_bases
+    assert basis.knots[-1] == 2 * x.max()
+    draws = model.engine.parameters.draw(1, np.random.default_rng(0))
+    coefficients = np.reshape([draws[f"mu_{name}"] for name in design.names[columns]], (-1, 3))
+    curves = basis.curves(np.linspace(x.min(), 2 * x.max(), 9)) @ coefficients
+    assert_allclose(np.diff(curves, 2, axis=0), 0, atol=1e-8)
+    assert str(model.priors["sigma"]) == str(first.priors["sigma"])
+
+
 def test_a_coefficient_is_the_surface_at_its_knots_within_each_series():
     frame = simulated().assign(g=np.arange(ROWS) % 2, t=np.arange(ROWS) // 2)
     model = model_of("0 + distributed(x, 20, curve=True)", frame, group="g", time="t")

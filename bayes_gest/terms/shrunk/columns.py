@@ -109,13 +109,21 @@ def _block_names(calls: Sequence[ShrunkCall]) -> list[str]:
             names.append("sparse" if len(alike) == 1 else f"sparse_{alike.index(call) + 1}")
             continue
         if isinstance(call, DistributedLag):
-            names.append(f"distributed_{re.sub(r'\W+', '_', call.x.text).strip('_')}")
+            lagged = [other for other in calls if isinstance(other, DistributedLag)]
+            twins = [other for other in lagged if _lagged_word(other) == _lagged_word(call)]
+            number = f"_{twins.index(call) + 1}" if len(twins) > 1 else ""
+            names.append(f"distributed_{_lagged_word(call)}{number}")
             continue
         name = "holidays" if len(alike) == 1 else f"holidays_{as_word(call.region)}"
         if name in names:
             raise FormulaError(f"The formula has the holidays of {call.region} twice. Drop one.")
         names.append(name)
     return names
+
+
+def _lagged_word(call: DistributedLag) -> str:
+    """Spell the covariate without its symbols, so that max(x, 1) and max(x, -1) are alike."""
+    return re.sub(r"\W+", "_", call.x.text).strip("_")
 
 
 def _refuse_labels(call: Sparse | DistributedLag, table: Table) -> None:
