@@ -1,4 +1,5 @@
-"""Saved fits of format 6: t noise, a written clock, and a panel in each builder that gained one.
+"""Saved fits of format 6: t noise, a written clock, and a panel in each builder that gained one;
+a delayed effect, an imputed covariate, and a response of two labels.
 
 Write one with ``python -m tests.support.saved.format_6 NAME``. They stand for users' files, so do
 not make one again once it is released.
@@ -26,6 +27,10 @@ def simulated():
     frame["w"] = rng.choice([0.5, 1.0], 48)
     hours = pd.date_range("2023-10-28", periods=48, freq="h", tz="Europe/Paris")
     frame["written"] = hours.astype(str)
+    frame["x"] = rng.normal(size=48)
+    frame["patchy"] = frame["x"].mask(frame.index % 9 == 4)
+    # The later category is 1, though it is the earlier in the alphabet.
+    frame["state"] = pd.Categorical.from_codes(rng.integers(2, size=48), ["well", "ill"])
     return frame
 
 
@@ -36,6 +41,9 @@ MODELS = {
     "gamma_beta": lambda data: bg.GammaBetaSSM("count ~ 1", data, family="poisson", **PANEL),
     "markov": lambda data: bg.MarkovSSM("y ~ 1", data, censor_below=4, **PANEL),
     "breaks": lambda data: bg.RegimeSSM("y ~ 1", data, breaks=[12], censor_below=4, **PANEL),
+    "distributed": lambda data: bg.GaussianSSM("y ~ distributed(x, 2, curve=True)", data),
+    "imputed": lambda data: bg.GaussianSSM("y ~ patchy", data, impute={"patchy": "1"}),
+    "labels": lambda data: bg.GEST("state ~ x", data, family="bernoulli"),
 }
 
 
