@@ -240,7 +240,8 @@ def test_a_backtest_checks_its_filter_only_where_it_samples(checks):
     model = bg.GaussianSSM("y ~ rw()", DATA, priors={"mu_rw_sd": 0.7})
     options = {"draws": 300, "chains": 1, "method": "laplace", "progressbar": False}
     result = warned_once(lambda: bg.backtest(model, 22, random_seed=0, **options))
-    # The fit to all the rows is checked too.
-    assert len(checks) == len(result.refits) + 1 < 8
+    # Each fit is checked on all the rows for its scores, and on its own for its forecasts, which
+    # later rows must not reach. The fit to all the rows is checked too.
+    assert len(checks) == 2 * len(result.refits) + 1 < 8
     assert (result.forecasts["log_score"] > 90).all()
     assert (result.lfo.elpd_i > 90).all()
