@@ -3,7 +3,6 @@ from dataclasses import replace
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,7 +11,7 @@ from scipy import stats
 import bayes_gest as bg
 from bayes_gest.inference.records import Trace
 from bayes_gest.results import check_convergence, sample, scoring
-from tests.support.fits import data_of, diffuse_elpd, estimate_of, fit_of
+from tests.support.fits import data_of, diffuse_elpd, estimate_of, fit_of, later_rows
 from tests.support.memory import run_measured
 
 NILE = bg.datasets.load("nile")
@@ -154,7 +153,7 @@ def test_peak_memory_is_the_scripts_own():
     ("method", "call"),
     [
         ("one_step_density", lambda fit: fit.waic()),
-        ("one_step_density", lambda fit: fit.idata),
+        ("one_step_density", lambda fit: fit.idata.log_likelihood["y"].values),
         ("conditional_density", lambda fit: fit.waic(conditional=True)),
         ("paths", lambda fit: fit.states()),
         ("fitted", lambda fit: fit.plot()),
@@ -253,8 +252,8 @@ def test_another_seed_gives_other_states():
         (lambda fit: fit.forecast_table(2, quantiles=[5, 95]), "between 0 and 1"),
         (lambda fit: fit.residuals("person"), "Did you mean `pearson`"),
         (lambda fit: fit.waic("conditional"), "True or False"),
-        (lambda fit: fit.update(pd.DataFrame({"y": [1.0]})), "no column `x`"),
-        (lambda fit: fit.update(data_of("gaussian").iloc[-1:]), "1906-08"),
+        (lambda fit: fit.update(later_rows(fit, 1)[["y"]]), "no column `x`"),
+        (lambda fit: fit.update(data_of("gaussian").iloc[-1:].shift(-3, freq="D")), "1906-07-29"),
     ],
 )
 def test_bad_arguments_are_named(call, message):
