@@ -255,6 +255,8 @@ def maximise(
             restart = None if failure else _away_from_edges(parameters, mode.x)
             mode = find_mode(parameters, objective, restart)
             curvature = None
+    if verdict.refusal:
+        raise NumericalError(verdict.refusal)
     # A check may excuse a search that ran out of time.
     if failure and not (verdict.problem and np.isfinite(mode.value)):
         raise NumericalError(f"{failure} {likelihood.advice}")

@@ -61,6 +61,8 @@ class Verdict(NamedTuple):
     """Sentences for a warning, if it fails and there is nothing finer."""
     value: float | None = None
     """A more exact log-likelihood at those values, if the check found one on its way."""
+    refusal: str | None = None
+    """Sentences for an error, if the ``value`` holds but a maximum found there would not."""
 
 
 AUTO = "auto"

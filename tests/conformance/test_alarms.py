@@ -19,13 +19,11 @@ from tests.support.stated import estimate_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.BayesGestWarning")
 
-# A covariate that is missing after the baseline is refused, since later rows would inform it.
-JUDGED = [case for case in CASES if "imputed covariate" not in case]
-QUICK = [case for case in FEW if case in JUDGED][::2]
+QUICK = [case for case in FEW if "imputed covariate" not in case][::2]
 POOLS = pytest.mark.parametrize(
-    "cases", [QUICK, pytest.param(JUDGED, marks=pytest.mark.study)], ids=["few", "all"]
+    "cases", [QUICK, pytest.param(CASES, marks=pytest.mark.study)], ids=["few", "all"]
 )
-each_judged_case = each_case(where=JUDGED.__contains__, quick=QUICK.__contains__)
+each_judged_case = each_case(quick=QUICK.__contains__)
 
 
 def standing(case, model):
@@ -44,6 +42,9 @@ def rows_of(case):
     times = data["t"][is_seen].unique()
     baseline, spiked, end = (times[int(share * len(times))] for share in (0.7, 0.85, 0.92))
     row = int(np.argmax(is_seen & (data["t"] == spiked)))
+    if "imputed covariate" in case and "GaussianSSM" not in case:
+        # Only a linear Gaussian model takes a value that is missing after the baseline.
+        data.loc[data["m"].isna() & (data["t"] > baseline), "m"] = 0.5
     return planted(case, data, [row]), row, baseline, end
 
 

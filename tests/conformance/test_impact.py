@@ -32,6 +32,11 @@ class Study(NamedTuple):
     total: float
 
 
+QUICK = [case for case in FEW if "imputed covariate" not in case]
+QUICK += [case for case in CASES if "imputed covariate" in case and "GammaBetaSSM" in case]
+"""With the imputed case that is cheapest to fit."""
+
+
 def starts_of(case, data):
     """Return the arguments of `impact`, and each row's start."""
     times = data["t"].unique()
@@ -88,7 +93,7 @@ def first_response(case, result):
     return result.summary(), result.effects
 
 
-@each_case(quick=FEW.__contains__)
+@each_case(quick=QUICK.__contains__)
 def test_a_planted_effect_is_found_in_the_rows_that_are_wholly_affected(case):
     result, counted, _ = study(case) or pytest.skip("What would have been has no finite total.")
     summary, _ = first_response(case, result)
@@ -98,7 +103,7 @@ def test_a_planted_effect_is_found_in_the_rows_that_are_wholly_affected(case):
     assert "Chance is unlikely" in str(result)
 
 
-@each_case(where=lambda case: "trials" not in case, quick=FEW.__contains__)
+@each_case(where=lambda case: "trials" not in case, quick=QUICK.__contains__)
 def test_no_affected_row_is_fitted(case):
     """With trials a planted value may also be an ordinary one, so it does not mark its row."""
     result, counted, _ = study(case) or pytest.skip("What would have been has no finite total.")
@@ -107,7 +112,7 @@ def test_no_affected_row_is_fitted(case):
 
 
 @pytest.mark.parametrize(
-    "cases", [FEW, pytest.param(CASES, marks=pytest.mark.study)], ids=["few", "all"]
+    "cases", [QUICK, pytest.param(CASES, marks=pytest.mark.study)], ids=["few", "all"]
 )
 def test_with_no_effect_one_is_found_at_the_stated_rate(cases):
     rng, ranks = np.random.default_rng(0), []

@@ -12,7 +12,7 @@ from tests.conformance.arrangements import (
     assert_same_rows,
     is_cheap,
 )
-from tests.conformance.cases import each_case
+from tests.conformance.cases import each_case, is_quick_to_integrate
 
 # Each keeps the order of the case's own. As floats the series would be one, as would the kinds.
 LABELS = {
@@ -55,7 +55,7 @@ def relabelled(case):
     return Arranged(case, untidy, LABELS, COLUMNS)
 
 
-@each_case()
+@each_case(quick=is_quick_to_integrate, one_in=1)
 def test_the_priors_and_the_likelihood_ignore_names(case):
     assert_same_priors(relabelled(case))
     assert_same_likelihood(relabelled(case))

@@ -6,7 +6,7 @@ import xarray as xr
 
 import bayes_gest as bg
 from bayes_gest.results.updating import Weighted
-from tests.conformance.cases import FEW, each_case
+from tests.conformance.cases import FEW, each_case, is_quick_to_integrate
 from tests.conformance.features import of_kind
 from tests.support.fits import quietly
 from tests.support.stated import cheapest_log_likelihood, fit_at
@@ -21,7 +21,7 @@ def sampled(model, draws, seed):
     return quietly(model.fit, draws, tune=100, chains=1, random_seed=seed, progressbar=False)
 
 
-@each_case()
+@each_case(quick=is_quick_to_integrate, one_in=1)
 def test_rows_that_come_later_are_read_as_they_would_have_been(case):
     earlier, later = split(case.data(), 11)
     model, whole = case.model(earlier), case.shared_model()

@@ -14,7 +14,7 @@ from tests.conformance.arrangements import (
     assert_same_rows,
     is_cheap,
 )
-from tests.conformance.cases import each_case
+from tests.conformance.cases import each_case, is_quick_to_integrate
 
 FORECAST_DRAWS = 4000
 """An estimate's forecast has at least so many."""
@@ -43,7 +43,7 @@ def shares_times(case):
     return "groups" in case or "replicates" in case
 
 
-@each_case()
+@each_case(quick=is_quick_to_integrate, one_in=1)
 def test_the_priors_and_the_likelihood_ignore_order(case):
     assert_same_priors(shuffled(case))
     assert_same_likelihood(shuffled(case))

@@ -183,15 +183,6 @@ def test_the_level_is_held_back_once_a_slow_rise_sounds_an_alarm():
     assert first < 108 and np.ptp(table.expected.loc[first:]) < 1e-12
 
 
-@pytest.mark.slow
-def test_a_covariate_that_later_rows_would_impute_is_refused():
-    data = noise(80).assign(x=noise(80, 1).y.mask(lambda x: x.index.isin([20, 70])))
-    estimate = bg.GaussianSSM("y ~ x", data, impute={"x": "ar(1)"}).mle()
-    with pytest.raises(bg.DataError, match="`x` is missing at 70, after the baseline"):
-        estimate.anomalies(baseline=59)
-    assert estimate.anomalies(baseline=72, every=True).upper.notna().all()
-
-
 def weekly(formula):
     weeks = pd.date_range("2021-01-04", periods=160, freq="W-MON")
     return bg.GaussianSSM(formula, noise(160).set_index(weeks)).mle()

@@ -68,17 +68,21 @@ class MissingValues(NamedTuple):
 
 
 class Covariates:
-    """Some covariates, each after those that its formula reads. ``places`` are theirs in u."""
+    """Some covariates, each after those that its formula reads. ``places`` are theirs in u.
 
-    def __init__(self, each: Sequence[Covariate]) -> None:
+    With a ``baseline``, the `prior` learns only from the values observed in so many first rows.
+    """
+
+    def __init__(self, each: Sequence[Covariate], baseline: int | None = None) -> None:
         self.each = each
+        self.baseline = baseline
         ends = np.cumsum([0, *(len(covariate.unknown) for covariate in each)]).tolist()
         self.places = [slice(*ends[i : i + 2]) for i in range(len(each))]
         self.size = ends[-1]
 
     def on(self, table: Table) -> "Covariates":
         """Return the same models on more or fewer rows."""
-        return Covariates([covariate.on(table) for covariate in self.each])
+        return Covariates([covariate.on(table) for covariate in self.each], self.baseline)
 
     def check_size(self) -> None:
         """Refuse more missing values than there is room for."""
@@ -155,7 +159,10 @@ class Covariates:
         precision = np.zeros((self.size, self.size))
         for index, completed in enumerate(self.completed(centre)):
             covariate = self.each[index]
-            errors = covariate.errors(given, covariate.is_modelled)
+            seen = covariate.is_modelled.copy()
+            if self.baseline is not None:
+                seen[self.baseline :] &= np.isnan(covariate.observed[self.baseline :])
+            errors = covariate.errors(given, seen)
             residuals = completed - covariate.part.offset(given)
             level += errors.log_density(residuals)
             jacobian = self._jacobian(index, values)

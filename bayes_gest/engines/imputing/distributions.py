@@ -45,9 +45,11 @@ class Distributions:
 
     @np.errstate(all="ignore")
     def __call__(self, y: Array) -> OneStep:
-        runs = self._straightened(self._at_probes(y))
+        runs = self._straightened(self._at_probes(y), y)
         runs = runs.reshape(count_draws(self._draws), -1, *runs.shape[1:])
-        centres = runs[:, 0] if self._at_centre is None else self._straightened(self._at_centre(y))
+        centres = runs[:, 0]
+        if self._at_centre is not None:
+            centres = self._straightened(self._at_centre(y), y)
         slopes = [np.array([self._anchor.slopes(x) for x in run.swapaxes(0, 1)]) for run in runs]
         self._indices = self._indices or self._find_indices(slopes)
         fields = []
@@ -57,11 +59,15 @@ class Distributions:
             fields.append(self._mixed(centre + along * mean, along**2 * variance))
         return OneStep(*np.swapaxes(fields, 0, 1)[..., None])
 
-    def _straightened(self, step: OneStep) -> Array:
+    def _straightened(self, step: OneStep, y: Array) -> Array:
         """Put the fields on the scales (S, 4, n) on which they are taken to be linear."""
         mean, variance, below, cdf = (field[..., 0] for field in step)
         linked = mean if self._link is None else self._link.forward(mean / self._trials)
-        return np.stack([linked, np.log(variance), ndtri(below), ndtri(cdf)], axis=1)
+        probits = [ndtri(below), ndtri(cdf)]
+        if self._integral.is_exact:
+            # A cdf rounds to 1 beyond 8 sds, which an uncertain covariate can well account for.
+            probits = [np.where(np.isnan(cdf), np.nan, (y[:, 0] - mean) / np.sqrt(variance))] * 2
+        return np.stack([linked, np.log(variance), *probits], axis=1)
 
     def _find_indices(self, slopes: list[Array]) -> list[tuple[Array, Array, Array]]:
         """Return each draw's directions (n, C), and the mean and variance (n,) along them.

@@ -22,10 +22,12 @@ from bayes_gest.draws import (
     take,
 )
 from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine
+from bayes_gest.engines.imputing.baseline import anchor_after_baseline, check_after_baseline
 from bayes_gest.engines.imputing.covariates import Covariates, MissingValues
 from bayes_gest.engines.imputing.distributions import Distributions
 from bayes_gest.engines.imputing.integral import Integral
 from bayes_gest.engines.imputing.likelihoods import Integrated
+from bayes_gest.engines.imputing.order import canonical_order, shared_by_time
 from bayes_gest.engines.imputing.particles import correct
 from bayes_gest.engines.imputing.probes import Anchor
 from bayes_gest.engines.imputing.variables import ImputedVariables
@@ -70,6 +72,7 @@ class ImputingEngine(Engine):
     ) -> None:
         self._own = own
         self._is_linear = is_linear
+        self._baseline_values: Values = {}
         self._bind(given, given, covariates)
 
     def _bind(self, given: Engine, checked: Engine, covariates: Covariates) -> None:
@@ -87,6 +90,7 @@ class ImputingEngine(Engine):
         self._posteriors: dict[bytes, tuple[Anchor, MissingValues]] = {}
         self._last_pool: tuple[MissingValues, Draws] | None = None
         vars(self).pop("_integral", None)
+        vars(self).pop("_canonical", None)
 
     def _with(self, given: Engine, checked: Engine, covariates: Covariates) -> Self:
         engine = copy.copy(self)
@@ -101,6 +105,15 @@ class ImputingEngine(Engine):
     @cached_property
     def _integral(self) -> Integral:
         return Integral(self.given, self._checked, self.covariates, is_linear=self._is_linear)
+
+    @cached_property
+    def _canonical(self) -> tuple[Self, Array] | None:
+        """The engine on rows in `canonical_order`, and each row's place there, if order matters."""
+        if self._integral.is_exact or not self.covariates.size or not self._has_shared_times:
+            return None
+        table = self.observations.table
+        order = canonical_order(table)
+        return self.on(table.reordered(order)), np.argsort(order)
 
     def given_covariates(self, values: Values) -> Self:
         engine = copy.copy(self)
@@ -248,17 +261,15 @@ class ImputingEngine(Engine):
         is_joint = any(not item.is_fixed for item in self._own)
         is_rough = not is_exact or bool(pooling.pooled(self.parameters))
 
-        def integrated(method: str, make: Callable[[], Likelihood]) -> Likelihood:
-            given = make()
-            return Integrated(
-                self._integral, given, given.method or method, is_joint, is_rough
-            ).likelihood()
-
         names = {} if is_exact else {"exact": "laplace"}
-        return {
-            names.get(method, method): partial(integrated, names.get(method, method), make)
-            for method, make in self.given.likelihoods.items()
-        }
+
+        def integrated(method: str) -> Likelihood:
+            engine = self if self._canonical is None else self._canonical[0]
+            given = engine.given.likelihoods[method]()
+            name = given.method or names.get(method, method)
+            return Integrated(engine._integral, given, name, is_joint, is_rough).likelihood()
+
+        return {names.get(x, x): partial(integrated, x) for x in self.given.likelihoods}
 
     @property
     def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
@@ -366,8 +377,38 @@ class ImputingEngine(Engine):
         """Return draws for ``given``, when nothing is left to integrate out."""
         return self._for_given(self._completed(draws, np.random.default_rng(0)))
 
+    def check_baseline(self, rows: int) -> None:
+        self.covariates.check_size()
+        check_after_baseline(self._integral, rows)
+
+    def as_baseline(self, draws: Draws) -> Self:
+        covariates = Covariates(self.covariates.each, len(self.observations))
+        engine = self._with(self.given, self._checked, covariates)
+        engine._baseline_values = take(spaced(draws, 1), 0)
+        return engine
+
     def _anchor_for(self, draws: Draws) -> Anchor:
+        rows = self.covariates.baseline
+        if self._anchor is None and rows is not None:
+            values = self._baseline_values
+            past = self.on(self.observations.table.head(rows))
+            anchor = past._settled(values)[0] if past.covariates.size else None
+            self._anchor = anchor_after_baseline(self._integral, values, anchor)
         return self._anchor or self._settled(take(spaced(draws, 1), 0))[0]
+
+    def _scores_at(self, values: Values) -> Array:
+        """Return the expansion's one-step log densities (n,), and NaN where there is no score."""
+        draw = as_draw({name: values[name] for name in self.parameters})
+        densities = self._integral.log_densities(draw, self._settled(values)[0])[0]
+        return np.where(self.scored, densities, np.nan)
+
+    def _order_correction(self, values: Values) -> Array | float:
+        """Return what gives each time the total score that it has in the canonical order."""
+        if self._canonical is None or self._integral.is_static:
+            return 0.0
+        engine, places = self._canonical
+        gaps = engine._scores_at(values)[places] - self._scores_at(values)
+        return shared_by_time(self.observations.table.steps, gaps, self.observations.observed)
 
     def resolved(self, draws: Draws) -> Resolved:
         if not self.covariates.size:
@@ -378,11 +419,13 @@ class ImputingEngine(Engine):
         anchor = self._settled(values)[0]
         integral = self._integral
         inner = self.given.resolved(integral.given(distinct(draws), anchor.centre[None]))
-        correction = correct(integral, values, anchor)
+        canonical, places = self._canonical or (self, np.arange(len(self.observations)))
+        correction = correct(canonical._integral, values, canonical._settled(values)[0])
         engine = self._with(self.given, inner.engine, self.covariates)
         engine._posteriors = self._posteriors
         engine._anchor = anchor
-        engine._correction = 0.0 if correction.terms is None else correction.terms
+        terms = 0.0 if correction.terms is None else correction.terms[places]
+        engine._correction = terms + self._order_correction(values)
         seconds = integral.seconds(anchor)
         most_draws = max(int(_SCORING_SECONDS / seconds), _FEWEST_SCORED)
         problem = " ".join(filter(None, [inner.problem, correction.problem])) or None
@@ -391,7 +434,10 @@ class ImputingEngine(Engine):
     def one_step_density(self, draws: Draws) -> Array:
         if not self.covariates.size:
             return self._checked.one_step_density(self._plain(draws))
-        return self._integral.log_densities(draws, self._anchor_for(draws)) + self._correction
+        correction = self._correction
+        if self._anchor is None:
+            correction = self._order_correction(take(spaced(draws, 1), 0))
+        return self._integral.log_densities(draws, self._anchor_for(draws)) + correction
 
     @property
     def _has_shared_times(self) -> bool:

@@ -21,6 +21,8 @@ from bayes_gest.engines.imputing.probes import Anchor
 _ROWS_AT_ONCE = 48
 _NEGLIGIBLE = 1e-9
 """A value is not updated by rows that would explain less than this share of its sd."""
+_ROUNDING = 1e-6
+"""A move of less than this share of a row's largest may be rounding error, of either sign."""
 
 
 class Expansion(NamedTuple):
@@ -41,7 +43,9 @@ class Expansion(NamedTuple):
         """
         slopes = anchor.slopes(densities)
         curvatures = anchor.curvatures(densities)
-        signs = np.where(np.where(directions == 0, slopes, directions) < 0, -1.0, 1.0)
+        moves = np.abs(directions * anchor.steps)
+        has_sign = moves > _ROUNDING * moves.max(axis=1, keepdims=True)
+        signs = np.where(np.where(has_sign, directions, slopes) < 0, -1.0, 1.0)
         roots = signs * np.sqrt(np.maximum(curvatures, 0.0))
         # Where a density is convex, the level keeps its expectation about the anchor.
         convex = -np.minimum(curvatures, 0.0) * anchor.sds[anchor.colouring.reads] ** 2 / 2

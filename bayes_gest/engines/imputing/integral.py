@@ -47,8 +47,8 @@ class Integral:
         self._has_states = bool(engine.shared_states()) or any(
             part.size for part in engine.parts.values()
         )
-        self._is_static = isinstance(engine, GaussianEngine | LatentEngine) and not self._has_states
-        self._reach = max(part.predictor.design.reach for part in engine.parts.values())
+        self.is_static = isinstance(engine, GaussianEngine | LatentEngine) and not self._has_states
+        self.reach = max(part.predictor.design.reach for part in engine.parts.values())
         self._first_colours = max(_FIRST_NUMBERS // self.n, 2)
         self.allowed = tolerance(len(engine.observations.rows))
 
@@ -111,9 +111,9 @@ class Integral:
     def _most_colours(self) -> tuple[int, ...]:
         """With so many for each covariate, no two values that one row reads have the same."""
         sizes = [len(covariate.unknown) for covariate in self.covariates.each]
-        if not self._is_static:
+        if not self.is_static:
             return tuple(sizes)
-        within = [most_within(covariate, self._reach) for covariate in self.covariates.each]
+        within = [most_within(covariate, self.reach) for covariate in self.covariates.each]
         return tuple(min(size, max(count, 1)) for size, count in zip(sizes, within, strict=True))
 
     def _counts(self, colours: int) -> tuple[int, ...]:
@@ -188,7 +188,7 @@ class Integral:
         """Do as `Engine.one_step_density`, or as `Engine.density_by_time`."""
         known = self.known_rows(by_time=by_time)
         others = (
-            self.expand(draws, anchor, by_time=True) if by_time and not self._is_static else None
+            self.expand(draws, anchor, by_time=True) if by_time and not self.is_static else None
         )
         result = np.empty((count_draws(draws), self.n))
         at_centre = np.empty(result.shape)

@@ -20,7 +20,7 @@ from bayes_gest.engines.imputing.integral import Integral
 from bayes_gest.engines.imputing.particles import correct
 from bayes_gest.engines.imputing.probes import Anchor
 from bayes_gest.errors import NumericalError
-from bayes_gest.filtering.accuracy import FIT_SLACK, in_words
+from bayes_gest.filtering.accuracy import FIT_SLACK
 from bayes_gest.inference.records import Likelihood, Verdict
 
 _MOST_ROUNDS = 3
@@ -29,6 +29,11 @@ _MOVED = 0.3
 _ROUGHNESS = 1e-3
 _FARTHEST = 8.0
 """How many of its standard deviations a value may move from the anchor."""
+_REFUSAL = (
+    "`mle` takes the missing values to be nearly normal given the response, and here they are too "
+    "far from that for its estimates to hold. A strong effect through a curve, such as a square or "
+    "a hinge, does that. Use `fit()`, which samples them."
+)
 
 
 @dataclass(eq=False)
@@ -143,10 +148,7 @@ class Integrated:
         correction = correct(integral, values, anchor)
         error = 0.0 if correction.terms is None else float(correction.terms.sum())
         problem = verdict.problem or correction.problem
-        if abs(error) > FIT_SLACK * integral.allowed:
-            problem = (
-                "The response is far from normal in the imputed values. The likelihood that `mle` "
-                f"maximises is {in_words(np.array([-error]), integral.n)}, so its estimates may "
-                "be out, though the value shown is corrected. `fit` is exact."
-            )
-        return verdict._replace(value=value + error, problem=problem)
+        is_near = abs(error) <= FIT_SLACK * integral.allowed
+        return verdict._replace(
+            value=value + error, problem=problem, refusal=None if is_near else _REFUSAL
+        )

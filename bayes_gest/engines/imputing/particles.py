@@ -75,12 +75,20 @@ def _densities(integral: Integral, values: Values, u: Array) -> Array:
     return np.where(np.isnan(densities), -np.inf, densities)
 
 
+def _factor(integral: Integral, prior: MissingValues) -> Array:
+    """Return a root of the covariance whose columns are in the order of the values' rows."""
+    order = np.argsort(integral.covariates.rows, kind="stable")
+    factor = np.empty(prior.precision.shape)
+    factor[order] = np.linalg.cholesky(prior.covariance()[np.ix_(order, order)])
+    return factor
+
+
 @np.errstate(all="ignore")
 def _doubt(
     integral: Integral, values: Values, prior: MissingValues, expansion: Expansion, rng: Rng
 ) -> float:
     """Compare the densities with their quadratics, averaged over the same few values of u."""
-    u = prior.draw(_TRIALS, rng)
+    u = prior.mean + rng.standard_normal((_TRIALS, len(prior.mean))) @ _factor(integral, prior).T
     gaps = logsumexp(_densities(integral, values, u), axis=0) - logsumexp(expansion.at(u), axis=0)
     gaps = np.nan_to_num(gaps, posinf=1e3, neginf=-1e3)
     return float(abs(gaps.sum()) + np.linalg.norm(gaps))
@@ -91,11 +99,9 @@ def _filter(
     integral: Integral, values: Values, prior: MissingValues, count: int, passes: int, rng: Rng
 ) -> tuple[Array, float]:
     """Return the log densities of the rows that so many passes reach, and their total's error."""
-    order = np.argsort(integral.covariates.rows, kind="stable")
-    first_rows = integral.covariates.rows[order]
-    factor = np.empty(prior.precision.shape)
-    factor[order] = np.linalg.cholesky(prior.covariance()[np.ix_(order, order)])
-    normals = np.empty((count, len(order)))
+    first_rows = np.sort(integral.covariates.rows)
+    factor = _factor(integral, prior)
+    normals = np.empty((count, len(first_rows)))
     terms = np.zeros(0)
     variance = 0.0
     for _ in range(passes):

@@ -36,7 +36,10 @@ class Colouring(NamedTuple):
             if not size:
                 continue
             n = len(covariate.table)
-            keys = np.arange(n) + n * covariate.series * by_series
+            _, first_rows, series = np.unique(
+                covariate.series, return_index=True, return_inverse=True
+            )
+            keys = np.arange(n) + n * first_rows[series] * by_series
             order = np.argsort(keys[covariate.unknown])
             colours[place.start + order] = len(reads) + np.arange(size) % count
             latest = np.searchsorted(keys[covariate.unknown[order]], keys, side="right") - 1

@@ -29,7 +29,6 @@ from bayes_gest.results.checking.peers import in_testing_order
 from bayes_gest.results.checking.probing import Prober
 from bayes_gest.results.checking.subject import Subject
 from bayes_gest.results.checking.sweeping import Rule, sweep
-from bayes_gest.structure import Observations
 from bayes_gest.terms.periods import season_lengths
 
 _BASELINE_RATE = 0.01
@@ -67,19 +66,6 @@ def baseline_rows(table: Table, baseline: Any) -> int:
     return rows
 
 
-def _refuse_later_imputing(observations: Observations, rows: int) -> None:
-    table = observations.table
-    for column in table.imputed_columns:
-        is_missing = np.isnan(table.numbers(column)) & observations.observed
-        if is_missing[rows:].any():
-            raise DataError(
-                f"`{column}` is missing at {table.label(rows + int(is_missing[rows:].argmax()))}, "
-                "after the baseline. It would be imputed from later rows too, which would then "
-                "change earlier verdicts. Fill it in with what was known then, or leave `baseline` "
-                "out."
-            )
-
-
 def _check_baseline(subject: Subject, rows: int) -> None:
     """Refuse a baseline that cannot show a season, or that ends before a stated event."""
     table = subject.observations.table
@@ -88,7 +74,7 @@ def _check_baseline(subject: Subject, rows: int) -> None:
     seen = table.steps[:rows][subject.observations.observed[:rows]]
     span = np.ptp(table.clock[seen]) + 1 if len(seen) else 0.0
     for source in subject.sources:
-        _refuse_later_imputing(source.engine.observations, rows)
+        source.engine.check_baseline(rows)
         formulas = [predictor.formula for predictor in source.engine.predictors]
         for text, length in season_lengths(formulas, table).items():
             if span < np.floor(length):

@@ -122,6 +122,9 @@ class Member:
             parameters = {name: sample.draws[name] for name in engine.parameters}
             sample = Sample(parameters, sample.chains, sample.labels)
         self.resolved = engine.resolved(sample.draws) if is_checked else Resolved(engine)
+        if not with_starts:
+            engine_after = self.resolved.engine.as_baseline(sample.draws)
+            self.resolved = self.resolved._replace(engine=engine_after)
         self.sample = sample.at_most(self.resolved.most_draws)
         self.responses = engine.parts["mu"].predictor.responses
         # A lag of a missing response would leave the next time untested.

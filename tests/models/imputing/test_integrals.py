@@ -48,7 +48,6 @@ def checked_densities(model, params):
     return resolved.engine.one_step_density(draws)[0]
 
 
-@pytest.mark.filterwarnings("ignore:The response is far from normal.*The likelihood that `mle`")
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[] if k == "counts" else pytest.mark.slow) for k in STATIC]
 )
@@ -76,6 +75,17 @@ def test_independent_rows_against_quadrature(name):
         cdf = 0.01 * (stats.norm.pdf(grid) * law(grid).cdf(y)).sum(axis=0)
         np.testing.assert_allclose(step.cdf[0, is_missing, 0], cdf[is_missing], atol=0.03)
         np.testing.assert_allclose(step.mean[0, is_missing, 0], np.exp(2 + 0.8**2 / 2), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_mle_is_refused_where_a_missing_value_has_two_modes():
+    """The expansion's maximum has `sigma` three standard errors from that of a quadrature."""
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=150)
+    data = pd.DataFrame({"x": x, "y": x**2 + 0.5 * rng.normal(size=150)})
+    data.loc[::4, "x"] = np.nan
+    with pytest.raises(bg.NumericalError, match=r"nearly normal.*Use `fit\(\)`"):
+        bg.GaussianSSM("y ~ I(x**2)", data, impute={"x": "1"}).mle()
 
 
 def glarma_densities(x, y, rng=None):
