@@ -12,7 +12,7 @@ from scipy import stats
 
 from bayes_gest.results.checking.alarms import find_alarms
 from bayes_gest.results.checking.subject import OneFit
-from tests.conformance.cases import CASES, PLAIN_WEIGHTS, each_case
+from tests.conformance.cases import CASES, PLAIN_WEIGHTS, later_mark
 from tests.conformance.planting import own_seed, planted
 from tests.conformance.test_anomalies import CHANCE, FEW, LEVEL
 from tests.support.stated import estimate_at
@@ -23,7 +23,18 @@ QUICK = [case for case in FEW if "imputed covariate" not in case][::2]
 POOLS = pytest.mark.parametrize(
     "cases", [QUICK, pytest.param(CASES, marks=pytest.mark.study)], ids=["few", "all"]
 )
-each_judged_case = each_case(quick=QUICK.__contains__)
+
+
+def tier(case):
+    """A panel of GEST with an imputed covariate takes minutes, so it is always a study."""
+    if all(name in case for name in ("GEST", "groups", "imputed covariate")):
+        return pytest.mark.study
+    return [] if case in QUICK else later_mark(case, 8)
+
+
+each_judged_case = pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=tier(case)) for case in CASES], ids=str
+)
 
 
 def standing(case, model):

@@ -80,7 +80,7 @@ def test_an_update_weights_each_draw_by_its_likelihood_of_the_later_rows(case):
     assert weighted.log_ratios == pytest.approx(expected, abs=1e-7)
 
 
-@each_case()
+@each_case(quick=is_quick_to_integrate, one_in=1)
 def test_a_loaded_fit_has_the_model_and_the_draws(case, tmp_path):
     model = case.shared_model()
     fit = fit_at(model, case.truth(), draws=4)

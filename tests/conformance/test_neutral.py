@@ -12,7 +12,7 @@ import bayes_gest as bg
 from bayes_gest.draws import as_draw
 from bayes_gest.filtering.accuracy import tolerance
 from tests.conformance import features
-from tests.conformance.cases import CASES, each_case, later_mark
+from tests.conformance.cases import CASES, each_case, is_quick_to_integrate, later_mark
 from tests.conformance.neutral import CONSTANTS, SETTINGS
 from tests.support.stated import estimate_at
 
@@ -145,7 +145,7 @@ def test_the_forecasts_are_the_same(name, case):
     assert stats.ks_2samp(expected, found).pvalue.min() > 1e-6
 
 
-@each_case("own paths")
+@each_case("own paths", quick=is_quick_to_integrate, one_in=1)
 def test_paths_that_stand_still_beside_a_shared_level_are_random_intercepts(case):
     formula = case.statement.formula
     if not ("rw" in case or "trend" in case):
@@ -158,7 +158,9 @@ def test_paths_that_stand_still_beside_a_shared_level_are_random_intercepts(case
     assert log_likelihood(paths, params) == pytest.approx(expected, abs=1e-5)
 
 
-@each_case("own paths", where=lambda case: "trend" not in case)
+@each_case(
+    "own paths", where=lambda case: "trend" not in case, quick=is_quick_to_integrate, one_in=1
+)
 def test_a_slope_that_nothing_else_holds_takes_up_a_line_for_each_series(case):
     """A shared trend would hold it."""
     data = case.data()

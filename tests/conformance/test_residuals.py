@@ -12,7 +12,7 @@ from scipy import stats
 
 from bayes_gest.filtering.accuracy import tolerance
 from bayes_gest.structure import Resolved
-from tests.conformance.cases import CASES, PLAIN_WEIGHTS, each_case
+from tests.conformance.cases import CASES, PLAIN_WEIGHTS, each_case, is_quick_to_integrate
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.DataWarning")
 
@@ -100,7 +100,7 @@ def check_flag_rates(estimates):
     assert abs(shares.mean() - 0.05) < POOLED_LIMIT * shares.sem(), flags.mean()
 
 
-@each_case()
+@each_case(quick=is_quick_to_integrate, one_in=1)
 def test_residuals_are_standard_normal_and_independent(case):
     scores = z_scores(moments(case, 0))
     assert (scores.abs() < LIMIT_IN_A_CASE).all(), scores

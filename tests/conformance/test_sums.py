@@ -12,7 +12,11 @@ LEAST_EFFECTIVE = 500
 """Of those and the table's paths, which may start from a chain's draws of the states."""
 
 
-@each_case(quick=FEW[:4].__contains__)
+def is_quick(case):
+    return "GLARMA" in case if "imputed covariate" in case else case in FEW[:4]
+
+
+@each_case(quick=is_quick)
 def test_the_grand_running_total_has_the_quantiles_of_summed_draws(case):
     earlier, later, horizon = split(case, case.simulated(), 3)
     estimate = case.estimate(recorded(case, earlier))

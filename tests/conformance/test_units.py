@@ -146,7 +146,9 @@ def usual_forecast(case):
     return forecast(case, unchecked(case.estimate()), future(case))
 
 
-@each_change("tiny response")
+@each_change(
+    "tiny response", is_cheap=lambda case: "imputed covariate" not in case or "GammaBetaSSM" in case
+)
 def test_forecasts_move_with_the_units(case, name):
     change, estimate = changed(case, name)
     found = forecast(case, unchecked(estimate), change.data(future(case)))
