@@ -68,8 +68,9 @@ def _on_grid(
     quadrature: Quadrature, prediction: Prediction, nodes: list[Array], weights: list[Array]
 ) -> Array:
     predictors = quadrature.floored(prediction, prediction.at(nodes), prediction)
-    if quadrature.is_conjugate(prediction):
-        # The mean has one node, at its centre, and its spread joins the noise.
+    if nodes[-1].size == 1 and quadrature.is_conjugate(prediction):
+        # The mean has one node, at its centre, and its spread joins the noise. Where other rows of
+        # the batch needed a grid, these have it too.
         sd = prediction.root[-1, -1]
         log_variance = np.logaddexp(2 * predictors["sigma"], 2 * np.log(sd))
         predictors = predictors | {"sigma": 0.5 * log_variance}

@@ -195,7 +195,8 @@ def test_waic_compare_and_stack_prefer_it_to_a_model_without_it(study):
 
 def test_residuals_are_normal_scores_of_the_one_step_probabilities(study):
     data = study.data
-    distributions = [study.example.one_step(data, draw) for draw in study.draws()]
+    draws = study.draws(SAMPLING["draws"])
+    distributions = [study.example.one_step(data, draw) for draw in draws]
     upper = np.mean([one.cdf(data["y"].clip(lower=LIMIT)) for one in distributions], axis=0)
     lower = np.where(data["y"] <= LIMIT, 0.0, upper)
     found = stats.norm.cdf(np.ravel(study.fit.residuals()))
