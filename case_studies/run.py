@@ -11,8 +11,8 @@ import nbformat
 from nbclient import NotebookClient
 from PIL import Image
 
-# A warning normally starts with a path of the machine that ran it, and compiling and progress are its
-# affairs too.
+# A warning normally starts with a path of the machine that ran it. Compiling and progress belong
+# to that machine too.
 PLAIN_WARNINGS = (
     "import logging, warnings; logging.getLogger('bayes_gest').setLevel('ERROR'); "
     "warnings.formatwarning = lambda message, kind, *_: f'{kind.__name__}: {message}\\n'"

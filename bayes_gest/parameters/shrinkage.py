@@ -229,9 +229,9 @@ class Smoothing(Shrinkage):
     """The coefficients are ``directions @ components``, for independent normal components.
 
     A component of ``kinds`` 0 has the standard deviation ``large``, and any other that of the
-    parent with its number. The data give each about this ``precision``, and at 0 this ``score``. Its u
-    is its distance from where those and the prior would put it, in their standard deviations. So u
-    is nearly independent of the parents, and their joint mode needs no tether.
+    parent with its number. The data give each about this ``precision``, and at 0 this ``score``.
+    Its u is its distance from where those and the prior would put it, in their standard deviations.
+    So u is nearly independent of the parents, and their joint mode needs no tether.
     """
 
     text: str
