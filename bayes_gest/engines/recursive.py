@@ -448,7 +448,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         limits = self._limits()
         for rows in steps:
             visits = timeline.visits_of_rows[rows]
-            inputs = self._constant_inputs(draws) | self._inputs_of_draws(draws, rows)
+            inputs = {**self._constant_inputs(draws), **self._inputs_of_draws(draws, rows)}
             predicted = walk.predict(visits, inputs)
             shape = count_draws(draws), len(rows)
             predictors = {k: np.broadcast_to(x, shape) for k, x in predicted.predictors.items()}

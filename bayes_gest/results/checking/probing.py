@@ -95,7 +95,8 @@ def _mixed(parts: Iterable[tuple[OneStep, float]], centre: Array) -> OneStep:
     for (mean, variance, below, cdf), weight in parts:
         is_kept = ~np.isnan(below + cdf)
         error = mean - centre
-        for total, term in zip(totals, (1.0, error, error**2, variance, below, cdf), strict=True):
+        terms = [np.ones(error.shape), error, error**2, variance, below, cdf]
+        for total, term in zip(totals, terms, strict=True):
             total += weight * np.where(is_kept, term, 0.0).sum(axis=0)
     error, square, variance, below, cdf = totals[1:] / totals[0]
     return OneStep(centre + error, variance + np.fmax(square - error**2, 0.0), below, cdf)

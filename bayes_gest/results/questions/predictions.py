@@ -194,7 +194,7 @@ def _labels(placed: Placed, written: Mapping[str, pd.Index]) -> pd.Index:
     times = table.axis.index[table.steps[placed.anchors]]
     if not table.layout.keys:
         return times
-    series = table.groups.labels[table.groups.codes[placed.anchors]]
+    series: Any = table.groups.labels[table.groups.codes[placed.anchors]]
     if written.keys() & table.layout.keys:
         keys = [written.get(key, placed.columns[key]) for key in table.layout.keys]
         series = keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys).to_flat_index()
