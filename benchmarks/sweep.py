@@ -146,7 +146,7 @@ def calls(case: Case, frame: pd.DataFrame, rows: int) -> dict[str, Callable[[], 
 
     def effect() -> object:
         covariates = made["fit"].model.engine.observations.table.covariates
-        return made["fit"].effect(next((x for x in "xsuvbpro" if x in covariates), "x"))
+        return made["fit"].effect(next((x for x in "xsuvbprom" if x in covariates), "x"))
 
     return {
         "the builder": lambda: made.update(model=case.model(past)),
