@@ -25,6 +25,7 @@ from bayes_gest.results.forecasting import forecasts, predictive, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.forecasting.tables import TableOptions, Tabulation
 from bayes_gest.results.labelled import to_dataset
+from bayes_gest.results.plots.options import check_options
 from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.questions.methods import Questions
 from bayes_gest.results.questions.ranges import check_future_ranges
@@ -40,17 +41,6 @@ if TYPE_CHECKING:
 
 CHECKING_DRAWS = 400
 """How many draws plots, and residuals that need no one-step distribution, average over."""
-
-_PLOT_OPTIONS = {
-    "fit": ("groups",),
-    "residuals": (),
-    "worm": ("groups",),
-    "pit": (),
-    "forecast": ("steps", "data", "groups", "random_seed"),
-    "effect": ("x", "values", "by"),
-    "prior": ("groups", "random_seed"),
-    "anomalies": ("groups", "level", "longest", "baseline", "side"),
-}
 
 
 class Result(Questions):
@@ -261,60 +251,6 @@ class Result(Questions):
         is_shared = Clusters.of(self._engine, self._engine.observations.rows).share_times
         return diagnostics.diagnose(quantile, table, lags, groups, uncertainty, is_shared=is_shared)
 
-    @shows_progress
-    def anomalies(
-        self,
-        level: float = 0.01,
-        *,
-        longest: int | None = None,
-        baseline: Any = None,
-        side: str = "both",
-        every: bool = False,
-        progressbar: bool | None = None,
-    ) -> pd.DataFrame:
-        """Return the observations that lie too far outside their one-step intervals.
-
-        Each is set aside before the next time is tested, and the model is fitted again without
-        them, so that an outbreak does not hide its own later weeks.
-
-        Parameters
-        ----------
-        level : float
-            The false discovery rate: the share of the rows returned that may be false alarms.
-            With ``baseline`` it is the false alarm rate: the chance of flagging an ordinary row.
-        longest : int, optional
-            The most times that an outbreak can last; by default a tenth of the series or of the
-            baseline, and at least 12. A longer one is taken as a lasting change, with a warning.
-        baseline : time, optional
-            Fit the model afresh to the rows up to and at this time, and judge each later row as
-            it would have been judged then. No row then changes an earlier verdict.
-        side : {"both", "upper", "lower"}
-            Which values to flag. ``"upper"`` is for outbreaks, and the other limit is infinite.
-        every : bool
-            List every time that is judged, and not only the anomalies.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By time: ``observed``, ``expected``, the limits ``lower`` and ``upper`` that hold
-            ``1 - level``, and the ``tail_probability`` of a value as far out on the same side.
-            ``every`` adds ``lower_threshold`` and ``upper_threshold``, beyond which a value is
-            an ``anomaly``. With ``baseline`` those are the limits.
-
-        Examples
-        --------
-        >>> import bayes_gest as bg
-        >>> nile = bg.datasets.load("nile")
-        >>> nile.loc[1950:1951, "flow"] += 1000
-        >>> bg.GaussianSSM("flow ~ rw()", nile).mle().anomalies().index.tolist()
-        [1950, 1951]
-        >>> estimate = bg.GaussianSSM("flow ~ rw()", nile).mle()
-        >>> estimate.anomalies(baseline=1940, side="upper").index.tolist()
-        [1950, 1951]
-        """
-        every = flag(every, "every")
-        return self._alarms(level, longest, baseline, side).table(every=every)
-
     def _alarms(self, level: float, longest: int | None, baseline: Any, side: str) -> Alarms:
         source = self.source
         return find_alarms(OneFit(source), source.anomalies, level, longest, baseline, side)
@@ -374,10 +310,7 @@ class Result(Questions):
         options = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
         options |= {"level": level, "longest": longest, "baseline": baseline, "side": side}
         options |= {"x": x, "values": values, "by": by}
-        allowed = _PLOT_OPTIONS[choice(kind, "kind", _PLOT_OPTIONS)]
-        for name, value in options.items():
-            if value is not None and name not in allowed:
-                raise ValueError(f'`{name}` does not apply to a plot of kind "{kind}".')
+        check_options(kind, options)
         observations = self._engine.observations
         table = observations.table
         if groups is not None and kind != "worm" and "group" not in table.index.names:
@@ -396,9 +329,7 @@ class Result(Questions):
             case "pit":
                 layout = plots.pit_layout(observations.names, self._checked_one_step())
             case "anomalies":
-                level = 0.01 if level is None else level
-                alarms = self._alarms(level, longest, baseline, "both" if side is None else side)
-                layout = plots.anomaly_layout(alarms, groups)
+                layout = self._anomaly_layout(level, longest, baseline, side, groups)
             case "forecast":
                 steps = forecasts.default_steps(table, data) if steps is None else steps
                 forecast = self._draw_forecast(self.source.horizon(steps, None), data, random_seed)

@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arguments import Seed, generator
+from bayes_gest.arguments import Seed, flag, generator
 from bayes_gest.progress import shows_progress
+from bayes_gest.results.checking.alarms import Alarms
 from bayes_gest.results.forecasting.forecasts import read_quantiles
-from bayes_gest.results.plots import FigureLayout, effect_layout
+from bayes_gest.results.plots import FigureLayout, anomaly_layout, effect_layout
 from bayes_gest.results.questions import frames, predictions
 from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.questions.effects import read_by
@@ -19,7 +20,7 @@ from bayes_gest.results.questions.own_scale import OwnScale
 
 
 class Questions(ABC):
-    """Predictions at any rows, and the effects of covariates."""
+    """Predictions at any rows, the effects of covariates, and anomalies."""
 
     _is_mixture: ClassVar[bool] = False
 
@@ -201,6 +202,72 @@ class Questions(ABC):
         engine = reader.source.engine
         names = [OwnScale(engine, index).name for index in range(len(engine.observations.names))]
         return effect_layout(effect, names, frames.fitted_values(reader, x))
+
+    @shows_progress
+    def anomalies(
+        self,
+        level: float = 0.01,
+        *,
+        longest: int | None = None,
+        baseline: Any = None,
+        side: str = "both",
+        every: bool = False,
+        progressbar: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the observations that lie too far outside their one-step intervals.
+
+        Each is set aside before the next time is tested, and the model is fitted again without
+        them, so that an outbreak does not hide its own later weeks. An ensemble is made afresh,
+        weights and all.
+
+        Parameters
+        ----------
+        level : float
+            The false discovery rate: the share of the rows returned that may be false alarms.
+            With ``baseline`` it is the false alarm rate: the chance of flagging an ordinary row.
+        longest : int, optional
+            The most times that an outbreak can last; by default a tenth of the series or of the
+            baseline, and at least 12. A longer one is taken as a lasting change, with a warning.
+        baseline : time, optional
+            Fit the model afresh to the rows up to and at this time, and judge each later row as
+            it would have been judged then. No row then changes an earlier verdict.
+        side : {"both", "upper", "lower"}
+            Which values to flag. ``"upper"`` is for outbreaks, and the other limit is infinite.
+        every : bool
+            List every time that is judged, and not only the anomalies.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By time: ``observed``, ``expected``, the limits ``lower`` and ``upper`` that hold
+            ``1 - level``, and the ``tail_probability`` of a value as far out on the same side.
+            ``every`` adds ``lower_threshold`` and ``upper_threshold``, beyond which a value is
+            an ``anomaly``. With ``baseline`` those are the limits.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> nile = bg.datasets.load("nile")
+        >>> nile.loc[1950:1951, "flow"] += 1000
+        >>> bg.GaussianSSM("flow ~ rw()", nile).mle().anomalies().index.tolist()
+        [1950, 1951]
+        >>> estimate = bg.GaussianSSM("flow ~ rw()", nile).mle()
+        >>> estimate.anomalies(baseline=1940, side="upper").index.tolist()
+        [1950, 1951]
+        """
+        every = flag(every, "every")
+        return self._alarms(level, longest, baseline, side).table(every=every)
+
+    @abstractmethod
+    def _alarms(self, level: float, longest: int | None, baseline: Any, side: str) -> Alarms:
+        """Search for anomalies, or recall the search."""
+
+    def _anomaly_layout(
+        self, level: float | None, longest: int | None, baseline: Any, side: str | None, groups: Any
+    ) -> FigureLayout:
+        level = 0.01 if level is None else level
+        side = "both" if side is None else side
+        return anomaly_layout(self._alarms(level, longest, baseline, side), groups)
 
 
 def _read_level(level: Any) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arguments import Seed, choice, flag, generator
+from bayes_gest.arguments import Seed, generator
 from bayes_gest.arrays import Array
 from bayes_gest.progress import is_shown, shows_progress
 from bayes_gest.results import Fit, plots, storage
@@ -20,6 +20,7 @@ from bayes_gest.results.forecasting import forecasts, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.forecasting.tables import TableOptions, Tabulation
 from bayes_gest.results.labelled import to_dataset
+from bayes_gest.results.plots.options import check_options
 from bayes_gest.results.questions.asking import Respondent
 from bayes_gest.results.questions.methods import Questions
 from bayes_gest.results.result import CHECKING_DRAWS
@@ -31,12 +32,7 @@ from bayes_gest.workflows.ensembles.predictive import ensemble_forecaster
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PLOT_OPTIONS = {
-    "fit": ("groups",),
-    "forecast": ("steps", "data", "groups", "random_seed"),
-    "anomalies": ("groups", "level", "longest", "baseline", "side"),
-    "effect": ("x", "values", "by"),
-}
+_PLOTS = ("fit", "forecast", "anomalies", "effect")
 
 
 class Ensemble(Questions):
@@ -153,24 +149,6 @@ class Ensemble(Questions):
         generators = rng, self._first.rng("shortfall")
         return risk.risk_table(totals, tails, ensemble_forecaster(source, futures), generators)
 
-    @shows_progress
-    def anomalies(
-        self,
-        level: float = 0.01,
-        *,
-        longest: int | None = None,
-        baseline: Any = None,
-        side: str = "both",
-        every: bool = False,
-        progressbar: bool | None = None,
-    ) -> pd.DataFrame:
-        """Return the observations that the mixture does not allow for, as `Fit.anomalies` does.
-
-        The ensemble is made afresh without them, or from the ``baseline``, weights and all.
-        """
-        every = flag(every, "every")
-        return self._alarms(level, longest, baseline, side).table(every=every)
-
     def _alarms(self, level: float, longest: int | None, baseline: Any, side: str) -> Alarms:
         return find_alarms(MixedFits(self.source), self._anomalies, level, longest, baseline, side)
 
@@ -211,10 +189,7 @@ class Ensemble(Questions):
         options = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
         options |= {"level": level, "longest": longest, "baseline": baseline, "side": side}
         options |= {"x": x, "values": values, "by": by}
-        allowed = _PLOT_OPTIONS[choice(kind, "kind", _PLOT_OPTIONS)]
-        for name, value in options.items():
-            if value is not None and name not in allowed:
-                raise ValueError(f'`{name}` does not apply to a plot of kind "{kind}".')
+        check_options(kind, options, _PLOTS)
         if kind == "effect":
             return plots.render(self._effect_layout(x, values, by), ax)
         is_panel = source.engine.observations.is_panel
@@ -229,9 +204,7 @@ class Ensemble(Questions):
                 )
             return plots.render(plots.fan_layout(seen, source.responses, drawn), ax)
         if kind == "anomalies":
-            level = 0.01 if level is None else level
-            alarms = self._alarms(level, longest, baseline, "both" if side is None else side)
-            return plots.render(plots.anomaly_layout(alarms, groups), ax)
+            return plots.render(self._anomaly_layout(level, longest, baseline, side, groups), ax)
         if is_panel:
             raise ValueError('A stack of panels has no "fit" plot. Plot one of its `fits`.')
         rows = plots.shown_rows(len(seen))
