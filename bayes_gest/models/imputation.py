@@ -160,15 +160,17 @@ class Imputation:
         names = {item.name for item in items}
         prefixes = tuple(f"{covariate.part.name}_" for covariate in covariates)
         mistyped = [k for k in stated if k not in names and str(k).startswith(prefixes)]
-        own = Parameters(items).with_priors({k: stated[k] for k in stated if k in names})
+        covariate_parameters = Parameters(items).with_priors(
+            {k: stated[k] for k in stated if k in names}
+        )
         theirs = {name: prior for name, prior in stated.items() if name not in names}
         try:
             given = of_response(theirs if stated else priors)
         except FormulaError:
-            own.with_priors({name: stated[name] for name in mistyped})
+            covariate_parameters.with_priors({name: stated[name] for name in mistyped})
             raise
         self._check_engine(given)
-        start = own.constrain(own.start())[0]
+        start = covariate_parameters.constrain(covariate_parameters.start())[0]
         for covariate in covariates:
             covariate.errors(
                 start, covariate.is_modelled & ~np.isnan(covariate.observed)
@@ -178,7 +180,7 @@ class Imputation:
             column in formula.columns for formula in others for column in self.columns
         )
         engine = ImputingEngine(
-            given, Covariates(covariates), list(own.values()), is_linear=is_linear
+            given, Covariates(covariates), list(covariate_parameters.values()), is_linear=is_linear
         )
         engine.covariates.check_size()
         return engine

@@ -18,7 +18,7 @@ from bayes_gest.results import plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.alarms import Alarms, find_alarms
 from bayes_gest.results.checking.subject import OneFit
-from bayes_gest.results.checking.uncertainty import Predictions
+from bayes_gest.results.checking.uncertainty import OneStepChecks
 from bayes_gest.results.clusters import Clusters
 from bayes_gest.results.filtering import FilteredPaths
 from bayes_gest.results.forecasting import forecasts, predictive, risk
@@ -410,8 +410,8 @@ class Result(Questions):
         return self._predictions.one_step
 
     @cached_property
-    def _predictions(self) -> Predictions:
-        return Predictions(self.source)
+    def _predictions(self) -> OneStepChecks:
+        return OneStepChecks(self.source)
 
     def _quantile_residuals(self) -> pd.DataFrame:
         values = residuals.quantile_residuals(

@@ -342,8 +342,8 @@ class _Placing:
             keys.append(pd.factorize(self.pools[name])[0][np.r_[np.arange(n), picks[name]]])
         cells = np.unique(np.transpose(keys), axis=0, return_inverse=True)[1]
         if self.feeds_back and self.table.layout.replicates:  # Each future replicate feeds back.
-            own = len(cells) + np.arange(len(self.steps))
-            cells[n:] = np.where(self.steps >= self.end, own, cells[n:])
+            new_cells = len(cells) + np.arange(len(self.steps))
+            cells[n:] = np.where(self.steps >= self.end, new_cells, cells[n:])
         anchors = _twins(cells[:n], cells[n:])
         rows = np.flatnonzero(anchors < 0)
         _, firsts, numbers = np.unique(cells[n:][rows], return_index=True, return_inverse=True)
@@ -385,8 +385,8 @@ class _Placing:
             chosen[anchors[has_value]] = wanted[has_value]
             chosen = _carried(chosen, series[order])
             columns[name] = self.pools[name][chosen]
-            own = np.where(wanted >= 0, wanted, chosen[anchors])
-            asked_columns[name] = self.pools[name][own[: self.count]]
+            given_rows = np.where(wanted >= 0, wanted, chosen[anchors])
+            asked_columns[name] = self.pools[name][given_rows[: self.count]]
             is_known[name] = is_fitted.copy()
             is_known[name][anchors[wanted >= 0]] = True
         merged = replace(

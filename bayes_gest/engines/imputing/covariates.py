@@ -175,9 +175,9 @@ class Covariates:
     def _jacobian(self, index: int, values: Values) -> csc_array:
         """Return the slopes (n, k) of one covariate's residuals, which are linear in u."""
         covariate = self.each[index]
-        own = np.r_[self.places[index]].astype(int)
+        places = np.r_[self.places[index]].astype(int)
         shape = len(covariate.table), self.size
-        jacobian = csc_array((np.ones(len(own)), (covariate.unknown, own)), shape)
+        jacobian = csc_array((np.ones(len(places)), (covariate.unknown, places)), shape)
         read = covariate.part.predictor.formula.columns
         is_read = self.by_covariate([other.column in read for other in self.each])
         steps = self.by_covariate([other.part.predictor.scale.size[0] for other in self.each])

@@ -68,9 +68,14 @@ class ImputingEngine(Engine):
     """
 
     def __init__(
-        self, given: Engine, covariates: Covariates, own: Sequence[Parameter], *, is_linear: bool
+        self,
+        given: Engine,
+        covariates: Covariates,
+        covariate_parameters: Sequence[Parameter],
+        *,
+        is_linear: bool,
     ) -> None:
-        self._own = own
+        self._covariate_parameters = covariate_parameters
         self._is_linear = is_linear
         self._baseline_values: Values = {}
         self._bind(given, given, covariates)
@@ -78,7 +83,7 @@ class ImputingEngine(Engine):
     def _bind(self, given: Engine, checked: Engine, covariates: Covariates) -> None:
         self.given = given
         self.covariates = covariates
-        self.parameters = Parameters([*given.parameters.values(), *self._own])
+        self.parameters = Parameters([*given.parameters.values(), *self._covariate_parameters])
         self.observations = given.observations
         self.parts = given.parts
         self.response = given.response
@@ -117,7 +122,10 @@ class ImputingEngine(Engine):
 
     def given_covariates(self, values: Values) -> Self:
         engine = copy.copy(self)
-        engine._own = [replace(item, prior=np.asarray(values[item.name])) for item in self._own]
+        engine._covariate_parameters = [
+            replace(item, prior=np.asarray(values[item.name]))
+            for item in self._covariate_parameters
+        ]
         return engine._with(self.given, self._checked, self.covariates)
 
     # The structure of the model, which is that of the response.
@@ -181,8 +189,8 @@ class ImputingEngine(Engine):
 
     def _for_given(self, draws: Draws) -> Prepared:
         """Drop the covariates' parameters."""
-        own = {item.name for item in self._own}
-        return Prepared({name: x for name, x in draws.items() if name not in own}, built(draws))
+        dropped = {item.name for item in self._covariate_parameters}
+        return Prepared({name: x for name, x in draws.items() if name not in dropped}, built(draws))
 
     def _runs(self, draws: Draws) -> list[Array]:
         """Split some draws into runs that have the same parameters."""
@@ -258,7 +266,7 @@ class ImputingEngine(Engine):
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         is_exact = self._integral.is_exact or not self.covariates.size
-        is_joint = any(not item.is_fixed for item in self._own)
+        is_joint = any(not item.is_fixed for item in self._covariate_parameters)
         is_rough = not is_exact or bool(pooling.pooled(self.parameters))
 
         names = {} if is_exact else {"exact": "laplace"}
@@ -588,9 +596,9 @@ class ImputingEngine(Engine):
     def continuable(self, draws: Draws, rng: Rng) -> Continuable:
         draws = self._completed(draws, rng)
         past = self._checked.continuable(self._for_given(draws), rng)
-        own = {item.name: draws[item.name] for item in self._own}
+        of_covariates = {item.name: draws[item.name] for item in self._covariate_parameters}
         paths = past.paths | self._covariate_paths(draws)
-        return past._replace(paths=paths, draws=extended(past.draws, own))
+        return past._replace(paths=paths, draws=extended(past.draws, of_covariates))
 
     def row_drawer(self, placed: Placed) -> RowDrawer | None:
         return self._checked.row_drawer(placed)

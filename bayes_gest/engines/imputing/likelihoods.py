@@ -107,8 +107,8 @@ class Integrated:
                 posterior = expansion.posterior(prior)
                 if self._holds(expansion, posterior):
                     given = self.given.evaluate(self._completed(values, expansion.centre))
-                    own = prior.log_evidence * self.is_joint
-                    totals[index] = given + posterior.log_evidence + own
+                    covariate_evidence = prior.log_evidence * self.is_joint
+                    totals[index] = given + posterior.log_evidence + covariate_evidence
         return totals
 
     def _holds(self, expansion: Expansion, posterior: MissingValues) -> bool:

@@ -210,15 +210,19 @@ class _Pass:
 
     def _at_own_scale(self, y: Array, shift: Array, is_falling: Array) -> OneStep:
         """Mix the draws' distributions at values of the mixture's, in the member's order."""
-        own = y
+        modelled = y
         if self._is_transformed:
             pairs = zip(self._member.responses, y.T, strict=True)
-            own = np.column_stack([evaluate_at(e, column_of(e), self._table, x) for e, x in pairs])
+            modelled = np.column_stack(
+                [evaluate_at(e, column_of(e), self._table, x) for e, x in pairs]
+            )
         is_asked = ~np.isnan(y) & self.is_predicted[:, None]
-        is_outside = is_asked & ~np.isfinite(own)
-        own = np.where(is_asked & ~is_outside, own + shift, np.nan)
+        is_outside = is_asked & ~np.isfinite(modelled)
+        modelled = np.where(is_asked & ~is_outside, modelled + shift, np.nan)
         functions = self._kept or self._functions()
-        mean, variance, *cdfs = _mixed(((at(own), 1.0) for at in functions), np.nan_to_num(own))
+        mean, variance, *cdfs = _mixed(
+            ((at(modelled), 1.0) for at in functions), np.nan_to_num(modelled)
+        )
         outside = (y > self._prober.typical[self._places]) != is_falling
         cdfs = [np.where(is_outside, outside, np.where(is_asked, cdf, np.nan)) for cdf in cdfs]
         return OneStep(mean, variance, *cdfs)

@@ -28,7 +28,7 @@ _STEP = 0.1
 """The finite-difference step to each side of an estimate, in standard errors."""
 
 
-class Predictions:
+class OneStepChecks:
     """What one pass of the checked filter over some of a result's draws gives."""
 
     def __init__(self, source: Source) -> None:

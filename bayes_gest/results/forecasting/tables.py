@@ -119,9 +119,9 @@ class Tabulation:
             # Each value of a growth rate's column needs the whole path before it.
             return undone(self.forecaster(method if inverse else simulate, rng, paths))
 
-        own = undone(written) if inverse else forecaster(simulate, self.rng, PATHS)
+        of_columns = undone(written) if inverse else forecaster(simulate, self.rng, PATHS)
         index = self.future.index[self.first :]
-        table = self._tabulate(own, forecaster, index, response.unlagged_columns, levels)
+        table = self._tabulate(of_columns, forecaster, index, response.unlagged_columns, levels)
         if inverse is None:
             return table
         # Where the inverse is monotone, the quantiles are those of the response, and as exact.
@@ -207,8 +207,8 @@ class Tabulation:
         def addend(part: Simulated, series: int, is_undone: bool) -> list[Array]:
             """Return its draws, means and variances, each (N, rows, 1)."""
             if is_undone:
-                own = self._undone(part, series, is_summed=True)
-                return [own.responses, *conditional_moments(own)]
+                undone = self._undone(part, series, is_summed=True)
+                return [undone.responses, *conditional_moments(undone)]
             return [x[..., [series]] for x in (part.responses, *conditional_moments(part))]
 
         @np.errstate(invalid="ignore", over="ignore")
